@@ -1,0 +1,256 @@
+"""What all estimators share. A subclass supplies a posterior, and everything else follows from it."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from ..arrays import Floats
+from ..exceptions import shorten
+from ..model.declaration import Declaration
+from ..model.model import Model
+from ..model.system import System
+from ..model.values import require_known
+from ..posterior.base import Draws, Posterior
+from ..posterior.prediction import Block, predictions, simulations
+from ..posterior.statistics import central_interval, moments, summarize
+from ..progress import Report, progress_bar
+from ..randomness import even_levels, generator
+from ..records.experiments import Experiment, split_experiments
+from ..records.tables import Table, read_x, read_y
+from ..simulation.synthetic import named_numbers
+
+_SUMMARY_DRAWS = 4096
+
+
+@dataclass
+class Fitted:
+    """What a method hands back. ``doubts`` are raised as warnings."""
+
+    posterior: Posterior
+    log_evidence: float
+    diagnostics: dict[str, Any]
+    doubts: list[Warning]
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Joint posterior draws.
+
+    Attributes
+    ----------
+    parameters : dict
+        Each name of ``summary()`` to its draws, shape (draws,).
+    states, outputs : ndarray or None
+        Shapes (draws, rows, states) and (draws, rows, outputs), if rows were given.
+    """
+
+    parameters: dict[str, Floats]
+    states: Floats | None = None
+    outputs: Floats | None = None
+
+
+def _require_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer from {least} up, not {shorten(value)}")
+
+
+class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
+    """The base of every estimator of a :class:`Model`."""
+
+    model: Model
+    n_draws: int
+    progress: Any
+    random_state: Any
+
+    @abstractmethod
+    def _infer(
+        self, system: System, experiments: Sequence[Experiment], rng: np.random.Generator, report: Report
+    ) -> Fitted: ...
+
+    def _declaration(self) -> Declaration:
+        """The model as this estimator's settings amend it."""
+        if not isinstance(self.model, Model):
+            raise TypeError(f"model must be a niff_toolbox.Model, not {shorten(self.model)}")
+        return self.model._declaration
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Find the posterior. A fit that fails leaves the earlier one as it was.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Time, inputs and experiment, by name or in that order. A 1-D array holds times.
+        y : DataFrame or array
+            The outputs, by name or in the model's order. NaN marks a missing reading.
+        """
+        model, rng = self._declaration(), generator(self.random_state)
+        _require_count("n_draws", self.n_draws, 2)
+        table = read_x(model, X)
+        experiments = split_experiments(model, table, read_y(model, y, len(table.times)))
+        system = System(model)
+        with progress_bar(self.progress) as report:
+            fitted = self._infer(system, experiments, rng, report)
+        posterior = fitted.posterior
+        summary = summarize(posterior.named(posterior.draw(_SUMMARY_DRAWS, rng, joint=False)))
+        for doubt in fitted.doubts:
+            warnings.warn(doubt, stacklevel=2)
+
+        self._posterior, self._summary, self._epochs = posterior, summary, table.epochs
+        self._seed = int(rng.integers(2**63))
+        self._flat = not isinstance(y, Mapping) and np.ndim(y) == 1
+        self.n_features_in_ = (
+            np.shape(X)[1] if not isinstance(X, Mapping) and np.ndim(X) == 2 else len(model.columns)
+        )
+        self.parameters_ = summary["mean"].to_dict()
+        self.log_evidence_ = fitted.log_evidence
+        routes = {"dynamics": system.dynamics.route, "outputs": system.outputs.route}
+        remarks = {
+            "routes": routes,
+            "notes": system.notes,
+            "warnings": [str(doubt) for doubt in fitted.doubts],
+        }
+        self.diagnostics_ = fitted.diagnostics | remarks
+        return self
+
+    def summary(self) -> pd.DataFrame:
+        """Mean, standard deviation and 5, 50 and 95 % quantiles of each unknown, in the user's units."""
+        check_is_fitted(self)
+        return self._summary.copy()
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The posterior mean of the noise-free outputs, shape (rows, outputs).
+
+        Inside the fitted window it smooths, and past its end it forecasts with the inputs in ``X``.
+        An experiment that was not fitted is simulated from the initial prior.
+        """
+        mean, std = map(self._like_y, moments(self._output_blocks(X)))
+        return (mean, std) if return_std else mean
+
+    def predict_states(self, X: Any, return_std: bool = False) -> Any:
+        """As :meth:`predict`, for the states: shape (rows, states)."""
+        table, draws, rng = self._prepare(X)
+        with progress_bar(self.progress) as report:
+            blocks = predictions(self._posterior, table, draws, rng, False, report)
+            mean, std = moments(self._posterior.system.to_states(block.coordinates) for block in blocks)
+        return (mean, std) if return_std else mean
+
+    def transform(self, X: Any) -> Floats:
+        """The posterior mean of the states, for pipelines."""
+        return self.predict_states(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the states."""
+        check_is_fitted(self)
+        return np.array(self._posterior.system.model.states, object)
+
+    def predict_interval(self, X: Any, level: float = 0.9, noise: bool = False) -> tuple[Floats, Floats]:
+        """Equal-tailed bounds ``(lower, upper)`` on the outputs, or with ``noise`` on new readings."""
+        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+            raise ValueError(f"level must be between 0 and 1, such as 0.9, not {shorten(level)}")
+        lower, upper = central_interval(self._output_blocks(X, noise), self.n_draws, level)
+        return self._like_y(lower), self._like_y(upper)
+
+    def sample(self, X: Any = None, n_samples: int = 1000, random_state: Any = None) -> Samples:
+        """Joint draws of the unknowns and, at the rows of ``X``, of the states and noise-free outputs.
+
+        Without its own ``random_state`` it follows the estimator's.
+        """
+        check_is_fitted(self)
+        _require_count("n_samples", n_samples, 1)
+        posterior = self._posterior
+        rng = generator(
+            self._seed if random_state is None and self.random_state is not None else random_state
+        )
+        draws = posterior.draw(n_samples, rng, joint=True)
+        if X is None:
+            return Samples(posterior.named(draws))
+        table, model = self._read(X), posterior.system.model
+        states, outputs = (
+            np.empty((n_samples, len(table.times), len(names))) for names in (model.states, model.outputs)
+        )
+        with progress_bar(self.progress) as report:
+            for block in predictions(posterior, table, draws, rng, True, report):
+                states[block.members] = posterior.system.to_states(block.coordinates)
+                outputs[block.members] = self._outputs(table, draws, block)
+        return Samples(posterior.named(draws), states, outputs)
+
+    def simulate(self, X: Any, initial: Mapping[str, Any] | None = None, return_std: bool = False) -> Any:
+        """Outputs on a new record, from its own start: the mean over parameter draws, without process noise.
+
+        ``initial`` maps states to numbers. A state left out is drawn from its prior.
+        """
+        table, draws, rng = self._prepare(X, new_record=True)
+        states = self._posterior.system.model.states
+        named = named_numbers("initial", {} if initial is None else initial)
+        require_known("initial", named, states, "a state")
+        given = {states.index(name): value for name, value in named.items()}
+        with progress_bar(self.progress) as report:
+            blocks = simulations(self._posterior, table, draws, given, rng, report)
+            mean, std = map(self._like_y, moments(self._outputs(table, draws, block) for block in blocks))
+        return (mean, std) if return_std else mean
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² over the readings that are present, averaged over the outputs that have any."""
+        predicted = self.predict(X)
+        readings = read_y(self._posterior.system.model, y, len(predicted))
+        weights = np.ones(len(readings)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(column[present], mean[present], sample_weight=weights[present])
+            for column, mean, present in zip(
+                readings.T, predicted.reshape(readings.shape).T, ~np.isnan(readings.T)
+            )
+            if present.any()
+        ]
+        return float(np.mean(scores))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.one_d_array = True
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _like_y(self, outputs: Floats) -> Floats:
+        return outputs[:, 0] if self._flat else outputs
+
+    def _read(self, X: Any, new_record: bool = False) -> Table:
+        table = read_x(self._posterior.system.model, X, None if new_record else self._epochs)
+        if table.epochs and not self._epochs and not new_record:
+            raise TypeError("X holds date-times, but the times of the fit were plain numbers")
+        return table
+
+    def _prepare(self, X: Any, new_record: bool = False) -> tuple[Table, Draws, np.random.Generator]:
+        check_is_fitted(self)
+        _require_count("n_draws", self.n_draws, 2)
+        rng = np.random.default_rng(self._seed)  # the same draws each time, so that predictions repeat
+        return self._read(X, new_record), self._posterior.draw(self.n_draws, rng, joint=False), rng
+
+    def _outputs(self, table: Table, draws: Draws, block: Block) -> Floats:
+        context = np.column_stack([table.times, table.inputs])
+        return self._posterior.system.outputs.values(
+            context, block.coordinates, draws.parameters[block.members]
+        )
+
+    def _output_blocks(self, X: Any, noise: bool = False) -> Iterator[Floats]:
+        table, draws, rng = self._prepare(X)
+        families = self._posterior.system.model.families
+        # One deviate for each draw and output serves every row, which keeps the bands smooth.
+        levels = even_levels(self.n_draws, len(families), own := generator(self._seed + 1))
+        own.shuffle(levels)
+        with progress_bar(self.progress) as report:
+            for block in predictions(self._posterior, table, draws, rng, False, report):
+                outputs = self._outputs(table, draws, block)
+                for i, family in enumerate(families if noise else ()):
+                    scale, level = draws.noise[block.members, i, None], levels[block.members, i, None]
+                    outputs[:, :, i] = family.quantile(outputs[:, :, i], scale, level)
+                yield outputs

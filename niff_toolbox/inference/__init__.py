@@ -1,0 +1,1 @@
+"""The default engine. docs/method.md gives its mathematics."""

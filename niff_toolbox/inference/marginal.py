@@ -1,0 +1,179 @@
+"""The posterior of the *outer* unknowns, parameters then learned noise levels, with the path integrated out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Batch, Floats, Ints, slices
+from .factor import Factor
+from .levels import Levels, with_levels
+from .newton import JointStep, Settled, settle
+from .problem import Point, Problem
+
+_TIGHT = 1e-6
+_STENCIL = 0.3  # standard deviations
+_MAX_ROUNDS = 25
+
+
+@dataclass
+class Sample(Batch):
+    outer: Floats
+    settled: Settled
+    log_density: Floats  # of the readings and the outer coordinates together
+    slopes: Floats  # of that; for parameters without the part from the path's volume
+
+
+class Marginal:
+    def __init__(self, problem: Problem, levels: Levels) -> None:
+        self.problem, self.levels, self.n_theta = problem, levels, len(problem.theta)
+        self.longest_step = np.r_[problem.theta.longest_step, levels.coordinates.longest_step]
+
+    def placed(self, point: Point, outer: Floats) -> Point:
+        """A point with the outer unknowns replaced."""
+        return with_levels(
+            replace(point, theta=outer[:, : self.n_theta]), self.levels.effective(outer[:, self.n_theta :])
+        )
+
+    def sample(self, outer: Floats, start: Point, tolerance: float = _TIGHT, slopes: bool = False) -> Sample:
+        """Integrate over the path by Laplace's method, which is exact for linear equations."""
+        settled = settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)
+        theta, own = outer[:, : self.n_theta], outer[:, self.n_theta :]
+        theta_energy, theta_slope, _ = self.problem.theta.energy(theta)
+        level_energy, level_slope, _ = self.levels.coordinates.energy(own)
+        # A path that did not settle is given the energy that it has, not the one that it was promised.
+        unsettled = np.where(settled.gain > 0.5, settled.gain, 0.0)
+        log_density = settled.log_volume - settled.energy - unsettled - theta_energy - level_energy
+        pulls = settled.pulls[:, self.levels.learned] * self.levels.log_slopes(own) if slopes else 0.0
+        gradient = np.hstack([-settled.gradient - theta_slope, pulls - level_slope])
+        return Sample(
+            outer, settled, np.where(np.isfinite(log_density + settled.gain), log_density, -np.inf), gradient
+        )
+
+
+class Center:
+    """A settled sample with its factor, from which nearby samples start."""
+
+    def __init__(self, marginal: Marginal, sample: Sample) -> None:
+        self.marginal, self.sample, self.outer = marginal, sample, sample.outer[0]
+        self.point = sample.settled.point
+        self.factor = Factor(marginal.problem, marginal.problem.expand(self.point))
+        self.joint = JointStep(self.factor)
+
+    def freedom(self) -> Floats:
+        """The degrees of freedom behind each learned level."""
+        down = self.factor.balance(self.factor.expansion.forcing, self.joint.covariance)[1]
+        return down[0, self.marginal.levels.learned].clip(1e-12)
+
+    def starts(self, outer: Floats) -> Point:
+        """Paths moved to first order with the parameters."""
+        owners = np.zeros(len(outer), np.intp)
+        return self.factor.step((outer - self.outer)[:, : self.marginal.n_theta], owners).applied(
+            self.point[owners]
+        )
+
+    def near(
+        self, outer: Floats, tolerance: float = _TIGHT, slopes: bool = False, paths: bool = True
+    ) -> Sample:
+        samples = []
+        for part in slices(len(outer), self.marginal.problem.batch_size):
+            samples.append(self.marginal.sample(outer[part], self.starts(outer[part]), tolerance, slopes))
+            if not paths:
+                samples[-1].settled.point.path = np.empty((part.stop - part.start, 0))
+        return Sample.join(samples)
+
+    def refactored(self, outer: Floats) -> JointStep:
+        """The linearization here, under the noise levels of other samples."""
+        owners, problem = np.zeros(len(outer), np.intp), self.marginal.problem
+        point = with_levels(
+            self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :])
+        )
+        return JointStep(Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])))
+
+
+def _axes(center: Center, free: Ints) -> Floats:
+    """Rows that are about one standard deviation long and about independent, over the free coordinates."""
+    marginal, k = center.marginal, center.marginal.n_theta
+    levels, own = marginal.levels, center.outer[None, k:]
+    information = (
+        center.freedom() * np.where(levels.is_process[levels.learned], 1, 2) * levels.log_slopes(own)[0] ** 2
+    )
+    axes = np.diag(np.r_[np.zeros(k), (information + levels.coordinates.energy(own)[2][0]) ** -0.5])
+    axes[:k, :k] = center.joint.root[0].T
+    return axes[free]
+
+
+def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
+    """The slope and curvature of minus the log density along the axes, by central differences."""
+    k, n, middle = center.marginal.n_theta, len(axes), center.sample
+    for step in (_STENCIL, _STENCIL / 6, _STENCIL / 36):
+        both = center.near(
+            center.outer + step * np.vstack([axes, -axes]), 1e-4 * step**2, slopes=n > k, paths=False
+        )
+        ahead, behind = both[:n], both[n:]
+        diagonal = (2 * middle.log_density - ahead.log_density - behind.log_density) / step**2
+        if (np.abs(diagonal) < 5).all():
+            break  # otherwise the stencil has left a curved ridge, or the region where the equations hold
+    slope = (behind.log_density - ahead.log_density) / (2 * step)
+    crossed = (behind.slopes - ahead.slopes) @ axes.T / (2 * step)
+    crossed[k:, :k] = crossed[:k, k:].T  # the slopes in the noise levels are the complete ones
+    curvature = (crossed + crossed.T) / 2
+
+    # The volume has no analytic slope in the parameters: its cross terms take pairs of steps, where it bends.
+    volume = middle.settled.log_volume
+    bend = (2 * volume - ahead.settled.log_volume - behind.settled.log_volume) / step**2
+    bent = np.abs(bend[:k]) > 0.05
+    first, second = np.nonzero(np.triu(bent[:, None] | bent, 1))
+    if len(first):
+        pairs = center.near(center.outer + step * (axes[first] + axes[second]), 1e-4 * step**2, paths=False)
+        cross = (
+            ahead.settled.log_volume[first]
+            + ahead.settled.log_volume[second]
+            - pairs.settled.log_volume
+            - volume
+        )
+        curvature[first, second] = curvature[second, first] = curvature[first, second] + cross / step**2
+    np.fill_diagonal(curvature, diagonal)
+    if not np.isfinite(curvature).all() or np.abs(curvature).max() > 50:
+        # The equations are too rough to difference. Gauss-Newton's own slope and curvature remain.
+        return -axes @ center.near(center.outer[None], slopes=True).slopes[0], np.eye(n)
+    return slope, curvature
+
+
+@dataclass
+class Mode:
+    """``root`` has one column for each free coordinate; times its transpose it is their covariance."""
+
+    center: Center
+    root: Floats
+    remaining: float  # the step not taken, in standard deviations
+
+
+def climb(center: Center, free: Ints) -> Mode:
+    """Newton's method on the free outer coordinates, which include every parameter."""
+    marginal = center.marginal
+    if not len(free):
+        return Mode(center, np.zeros((len(center.outer), 0)), 0.0)
+    for _ in range(_MAX_ROUNDS):
+        axes = _axes(center, free)
+        slope, curvature = _derivatives(center, axes)
+        values, vectors = np.linalg.eigh(curvature)
+        whitener = (vectors / np.sqrt(np.maximum(np.abs(values), 0.01))) @ vectors.T
+        root, direction = axes.T @ whitener, -whitener @ slope
+        distance, step = float(np.linalg.norm(direction)), root @ direction
+        if distance < 1e-3:
+            break
+        share = 1 / max(1.0, np.max(np.abs(step) / marginal.longest_step))
+        for _ in range(1 if distance < 0.3 else 6):
+            trial = center.near(center.outer[None] + share * step)
+            if trial.log_density[0] > center.sample.log_density[0]:
+                center = Center(marginal, trial)
+                break
+            share *= 0.4
+        else:
+            break
+        if distance < 0.5 or share * distance < 0.05:
+            distance *= 1 - share
+            break
+    return Mode(center, root, distance)

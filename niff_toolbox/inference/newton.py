@@ -1,0 +1,188 @@
+"""Damped Gauss-Newton steps, over the path alone or over the path and the parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Batch, Bools, Floats
+from .factor import Factor, Step, inverse_root, transposed
+from .problem import Expansion, Point, Problem
+
+_HALVINGS = 14
+_LONGEST_LOG_STEP = 3.0
+_SETTLED_PATH = 1e-2  # of a state's scale: catches states that no reading depends on
+
+
+class Merit:
+    """The energy, with each term of the process noise made linear beyond what the step will leave of it.
+
+    That is an exact penalty function. It judges steps fairly however small the process noise is, where the
+    energy itself would refuse all but tiny ones.
+    """
+
+    def __init__(self, problem: Problem, step: Step, with_theta: bool) -> None:
+        self.problem, self.with_theta = problem, with_theta
+        squares = step.forcing**2
+        self.knees = 2 * np.sqrt(squares + squares.mean(1, keepdims=True))
+
+    def __call__(self, expansion: Expansion, members: slice | np.ndarray = slice(None)) -> Floats:
+        size = np.abs(expansion.forcing)
+        inside = np.minimum(size, self.knees[members])
+        total = expansion.misfit + np.einsum("bnd,bnd->b", inside, size - 0.5 * inside)
+        return total + self.problem.theta.energy(expansion.point.theta)[0] if self.with_theta else total
+
+
+def _backtrack(
+    problem: Problem, expansion: Expansion, step: Step, merit: Merit, start: Floats, gain: Floats
+) -> tuple[Expansion, Bools]:
+    """Shorten each member's step until the merit falls. Members for which it never does stay put."""
+    reach = (np.abs(step.local) / problem.local.longest_step).max((1, 2), initial=1.0)
+    positive = problem.system.model.positive
+    if positive.any():
+        reach = np.maximum(reach, np.abs(step.path[..., positive]).max((1, 2)) / _LONGEST_LOG_STEP)
+    share = 1 / reach
+    allowed = start + 1e-12 * np.abs(start)
+    result = problem.expand(step.applied(expansion.point, share))
+    waiting = np.flatnonzero(~(merit(result) <= allowed - 1e-4 * share * gain))
+    for halving in range(_HALVINGS):
+        if not len(waiting):
+            break
+        share[waiting] *= 0.5 if halving < 4 else 0.2
+        trial = problem.expand(step[waiting].applied(expansion.point[waiting], share[waiting]))
+        result[waiting] = trial
+        waiting = waiting[~(merit(trial, waiting) <= (allowed - 1e-4 * share * gain)[waiting])]
+    moved = np.ones(len(share), bool)
+    if len(waiting):
+        result[waiting], moved[waiting] = expansion[waiting], False
+    return result, moved
+
+
+def _is_short(problem: Problem, step: Step) -> Bools:
+    return (np.abs(step.path) / problem.scales).max((1, 2)) < _SETTLED_PATH
+
+
+class JointStep:
+    """A Gauss-Newton step in the parameters as well as the path, for each member of a factor."""
+
+    def __init__(self, factor: Factor, tilt: Floats | float = 0.0) -> None:
+        problem = factor.problem
+        prior_energy, slope, curvature = problem.theta.energy(factor.expansion.point.theta)
+        self.factor, self.gradient = factor, factor.gradient + slope + tilt
+        self.precision = factor.curvature + curvature[:, :, None] * np.eye(len(problem.theta))
+        self.root = inverse_root(self.precision)
+        self.covariance = self.root @ transposed(self.root)
+        self.theta = -np.einsum("bij,bj->bi", self.covariance, self.gradient)
+        self._held_energy = factor.energy + prior_energy
+
+    def energy_after(self, theta: Floats) -> Floats:
+        bend = np.einsum("bij,bj->bi", self.precision, theta)
+        return self._held_energy + ((self.gradient + 0.5 * bend) * theta).sum(1)
+
+    @property
+    def log_root(self) -> Floats:
+        return np.linalg.slogdet(self.root)[1]
+
+    @property
+    def log_evidence(self) -> Floats:
+        """Laplace's integral over the path and the parameters, at the given noise levels."""
+        volume = self.factor.log_volume + self.log_root + 0.5 * np.log(2 * np.pi) * self.theta.shape[1]
+        return volume - self.energy_after(self.theta)
+
+    def limited(self) -> Floats:
+        """The step in the parameters of a lone member, damped until none moves too far at once."""
+        limits, theta = self.factor.problem.theta.longest_step, self.theta
+        damping = np.zeros(len(limits))
+        for _ in range(60):
+            far = np.abs(theta[0]) > limits
+            if not far.any():
+                break
+            damping[far] = np.maximum(4 * damping, 0.5 / self.covariance[0].diagonal())[far]
+            root = inverse_root(self.precision[0] + np.diag(damping))
+            theta = -self.gradient @ root @ root.T
+        return theta.clip(-limits, limits)
+
+
+@dataclass
+class Descent:
+    """Where a descent ended, and the step that it left untaken."""
+
+    joint: JointStep
+    step: Step
+    gain: float
+    converged: bool
+
+    @property
+    def factor(self) -> Factor:
+        return self.joint.factor
+
+    @property
+    def expansion(self) -> Expansion:
+        return self.joint.factor.expansion
+
+
+def descend(problem: Problem, expansion: Expansion, tolerance: float, max_steps: int) -> Descent:
+    """Seek the joint mode of path and parameters, until a step promises less than the tolerance."""
+    for taken in range(max_steps + 1):
+        joint = JointStep(Factor(problem, expansion))
+        step = joint.factor.step(joint.limited())
+        merit = Merit(problem, step, with_theta=True)
+        start = merit(expansion)
+        gain = start - joint.energy_after(step.theta)
+        converged = bool(gain[0] < tolerance and (gain[0] < 1e-3 * tolerance or _is_short(problem, step)[0]))
+        if converged or taken == max_steps or not np.isfinite(gain[0]):
+            break
+        expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
+        if not moved[0]:
+            break
+    return Descent(joint, step, float(gain[0]), converged)
+
+
+@dataclass
+class Settled(Batch):
+    """Points whose paths are the best for their parameters and noise levels."""
+
+    point: Point
+    energy: Floats
+    log_volume: Floats
+    gradient: Floats
+    local_spread: Floats
+    pulls: Floats  # the evidence's slope in the log of each noise level, where asked for
+    gain: Floats  # what one more step promised
+
+
+def settle(
+    problem: Problem, point: Point, tolerance: float, max_steps: int = 20, pulls: bool = False
+) -> Settled:
+    """Solve for the path of each member. Members leave the batch as they converge."""
+    expansion, members = problem.expand(point), np.arange(len(point))
+    stuck = np.zeros(len(point), bool)
+    finished, order = [], []
+    for taken in range(max_steps + 1):
+        factor = Factor(problem, expansion)
+        step = factor.step(np.zeros_like(factor.gradient))
+        merit = Merit(problem, step, with_theta=False)
+        start = merit(expansion)
+        gain = start - factor.energy
+        converged = (gain < tolerance + 1e-13 * np.abs(start)) & (
+            (gain < 1e-3 * tolerance) | _is_short(problem, step)
+        )
+        done = converged | stuck | ~np.isfinite(gain) | (taken == max_steps)
+        if done.any():
+            slopes = np.subtract(*factor.balance(step.forcing)) if pulls else np.empty((len(gain), 0))
+            last = step.applied(expansion.point, 1.0 * (gain < 1))
+            result = Settled(
+                last, factor.energy, factor.log_volume, factor.gradient, factor.local_spread(), slopes, gain
+            )
+            finished.append(result if done.all() else result[done])
+            order.append(members[done])
+            if done.all():
+                break
+            expansion, step, members, start, gain = (
+                item[~done] for item in (expansion, step, members, start, gain)
+            )
+            merit.knees = merit.knees[~done]
+        expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
+        stuck = ~moved
+    return finished[0] if len(finished) == 1 else Settled.join(finished)[np.argsort(np.concatenate(order))]

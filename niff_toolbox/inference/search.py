@@ -1,0 +1,189 @@
+"""The search for the posterior's main mode: let the path follow the data, then tighten the equations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..model.priors import Prior
+from ..model.system import System
+from ..progress import Report
+from ..randomness import even_normals
+from ..records.experiments import Experiment
+from .levels import levels_of, with_levels
+from .newton import Descent, descend
+from .problem import Point, Problem
+from .refinement import estimate_error, most_slots, refined
+from .start import parameter_coordinates, starting_point
+from .survey import Survey
+
+_MAX_STAGES = 60
+_NEGLIGIBLE_FREEDOM = 0.02  # process noise that bends the path by fewer degrees of freedom is as good as none
+_ROUGH_MESH_ERROR = 0.5
+_FEW_READINGS = 60
+_MOST_STARTS = 16
+_SAME_EVIDENCE = 2.0
+
+
+@dataclass
+class Candidate:
+    """A joint mode. ``freedom`` is the number of degrees of freedom behind each noise level."""
+
+    problem: Problem
+    point: Point
+    freedom: Floats
+    log_evidence: float
+    converged: bool
+    correlations: Floats  # of neighbouring residuals, by output; 0 where chance could explain it
+    strain: float = 0.0  # the log evidence that was lost in holding the equations to their stated noise
+
+
+def _limits(system: System, survey: Survey, problem: Problem) -> tuple[Floats, Floats, Floats]:
+    """The least and greatest value of each noise level, and its stated value or NaN."""
+    stated = [*system.model.noise, *system.model.process_noise]
+    lower = np.r_[1e-7 * survey.additive_spread, 1e-30 * problem.scales * np.sqrt(survey.rate)]
+    upper = np.full(len(stated), np.inf)
+    for i, level in enumerate(stated):
+        if isinstance(level, Prior):
+            lower[i], upper[i] = np.maximum(level.quantile(np.array([1e-3, 1 - 1e-3])), lower[i])
+        elif level is not None:
+            lower[i] = upper[i] = max(level, lower[i] if level == 0 else 0)
+    return lower, upper, np.array([level if isinstance(level, float) else np.nan for level in stated])
+
+
+def _correlations(descent: Descent) -> Floats:
+    problem, found = descent.factor.problem, []
+    for i, rows in enumerate(problem.channels):
+        residuals = descent.expansion.residuals[0, rows, i]
+        # Residuals far below the noise level, as from noise-free data, are no sign of a misfit.
+        correlation = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 0.5 * len(residuals), 1.0)
+        found.append(correlation * (correlation > max(0.2, 3.3 / np.sqrt(len(residuals) + 1))))
+    return np.array(found)
+
+
+def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loose: bool) -> Candidate:
+    """Alternate descents with moves of the noise levels toward the highest evidence.
+
+    If ``loose``, process noise may stay above what the model allows, for as long as the evidence wants it.
+    """
+    lower, upper, stated = _limits(problem.system, survey, problem)
+    is_process = np.arange(len(lower)) >= point.noise.shape[1]
+    ceiling = np.where(is_process & loose, np.inf, upper)
+    expansion, previous = problem.expand(point), np.zeros(len(lower))
+    power = np.where(is_process, 1.0, 0.5)
+    for _ in range(_MAX_STAGES):
+        report("searching", 0.0)
+        descent = descend(problem, expansion, tolerance=0.2 + 1e-4 * len(problem.mesh), max_steps=10)
+        if not np.isfinite(descent.gain):
+            raise FloatingPointError("the equations gave NaN or overflowed")
+        up, down = (
+            pull[0].clip(1e-12)
+            for pull in descent.factor.balance(descent.step.forcing, descent.joint.covariance)
+        )
+        levels, ratio = levels_of(descent.expansion.point)[0], np.log(up / down)
+        # The fixed point creeps where the evidence is flat, so a move that repeats itself grows.
+        power = np.where(
+            ratio * previous > 0.5 * previous**2, np.minimum(2 * power, 8), np.where(is_process, 1.0, 0.5)
+        )
+        previous = ratio
+        longest = np.where(down < 2, np.log(10), np.log(3.5))
+        wanted = np.minimum(levels * np.exp(np.clip(power * ratio, -longest, longest)), ceiling)
+        pressed = levels > ceiling * (1 + 1e-9)
+        wanted = np.where(pressed, np.maximum(ceiling, levels * np.exp(-longest)), wanted)
+        idle = is_process & (down < _NEGLIGIBLE_FREEDOM) & (up < 1) & (wanted < levels)
+        wanted = np.maximum(np.where(idle, levels, wanted), lower)
+        moves = np.abs(np.log(wanted / levels))
+        unfinished = (moves * np.sqrt(np.where(is_process, 1, 2) * np.maximum(up, down)) > 0.4) | (
+            pressed & ~idle
+        )
+        unfinished |= (moves > 1e-9) & ~np.isnan(stated) & (levels < stated)
+        if not unfinished.any() and (descent.converged or descent.gain < 5 or descent.expansion is expansion):
+            break
+        expansion = problem.expand(
+            with_levels(descent.expansion.point, wanted[None]), descent.expansion.evaluation
+        )
+    converged = descent.gain < 5 and not (pressed & ~idle).any()
+    evidence = float(descent.joint.log_evidence[0]) - 2 * descent.gain * (not converged)
+    return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(descent))
+
+
+def _balance_on_fair_mesh(
+    problem: Problem, point: Point, survey: Survey, report: Report, loose: bool
+) -> Candidate:
+    n_outputs = point.noise.shape[1]
+    for _ in range(8):
+        found = _balance(problem, point, survey, report, loose)
+        if loose and found.freedom[n_outputs:].sum() < 10:
+            break  # the equations hold already, so the mesh cannot be far wrong
+        error = estimate_error(problem, found.point)
+        if error.size < _ROUGH_MESH_ERROR:
+            break
+        mesh = refined(problem, error, 0.1 * _ROUGH_MESH_ERROR)
+        if len(mesh) > most_slots(problem, survey) // 4:
+            break
+        problem, point = problem.on(mesh, found.point)
+    return found
+
+
+def _attempt(
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    theta: Floats,
+    slack: float,
+    report: Report,
+) -> Candidate:
+    problem, point = starting_point(system, experiments, survey, theta)
+    point.process *= slack
+    loose = _balance_on_fair_mesh(problem, point, survey, report, loose=True)
+    if all(level is None for level in system.model.process_noise):
+        return loose
+    tight = _balance_on_fair_mesh(loose.problem, loose.point, survey, report, loose=False)
+    return replace(tight, strain=loose.log_evidence - tight.log_evidence)
+
+
+def _doubt(found: Candidate) -> int:
+    """2 if the fit looks wrong, 1 if a wrong fit could look like this one, else 0."""
+    model, n_outputs = found.problem.system.model, len(found.correlations)
+    if not found.converged or found.correlations.any() or found.strain > 10:
+        return 2
+    learned = [level is None for level in model.process_noise]
+    return int(found.freedom[n_outputs:][learned].sum() > 8 or found.problem.present.sum() < _FEW_READINGS)
+
+
+def search(
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Candidate, int]:
+    """The best mode found, and the number of starts. After the priors' medians, doubt brings more starts."""
+    coordinates = parameter_coordinates(system)
+    thetas = np.zeros((_MOST_STARTS, len(coordinates)))
+    found: list[Candidate] = []
+    failures, spent = [], 0.0
+    for start in range(_MOST_STARTS):
+        if start == 1:
+            thetas[1:] = even_normals(_MOST_STARTS - 1, len(coordinates), rng)
+            thetas[1::4] *= 0.1  # a prior may be far wider than anything that the equations can bear
+        slack = (1.0, 0.03, 0.3, 1.0, 0.003)[start % 5]
+        try:
+            found.append(_attempt(system, experiments, survey, thetas[start], slack, report))
+        except FloatingPointError as error:
+            failures.append(error)
+            continue
+        best = max(found, key=lambda candidate: (candidate.converged, candidate.log_evidence))
+        agreeing = sum(candidate.log_evidence > best.log_evidence - _SAME_EVIDENCE for candidate in found)
+        doubt = _doubt(best)
+        spent += 150 * found[-1].problem.cost
+        if agreeing >= (1, 3, 6)[doubt] or spent > (0, 0.5, 10)[doubt]:
+            break
+    if not found:
+        raise ValueError(
+            f"{failures[0]} from each of {_MOST_STARTS} starts drawn from the priors. Check the equations, and keep the priors to values for which they are defined."
+        )
+    return best, start + 1

@@ -1,0 +1,152 @@
+"""A starting point that follows the readings, made without starting values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Floats
+from ..lowering.fields import Field
+from ..model.laws import Normal
+from ..model.priors import Coordinates, Prior
+from ..model.system import System
+from ..paths.piecewise import DEGREE
+from ..records.experiments import Experiment
+from .newton import settle
+from .problem import Point, Problem
+from .scales import Probe, hidden_sizes
+from .survey import Survey
+
+_PROBE_POINTS = 8
+_SEARCH_WIDTH = 1e3  # of an unstated initial prior, in sizes, until the fitted path says more
+
+
+class _Stillness(Field):
+    """Dynamics that say only that the states change slowly."""
+
+    route, cost = "native", 1.0
+
+    def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        return np.zeros_like(states)
+
+    def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        return np.zeros((*states.shape, self.width))
+
+
+def parameter_coordinates(system: System) -> Coordinates:
+    return Coordinates([value for value in system.model.parameter_values if isinstance(value, Prior)])
+
+
+def wide_prior(is_positive: bool, center: float, spread: float) -> Prior:
+    """A prior that is normal in a state's coordinate."""
+    return Prior(Normal(center, spread), logarithmic=bool(is_positive))
+
+
+def _stated_levels(system: System, context: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """Each experiment's initial states as far as the model states them (else NaN), and the sizes they imply."""
+    levels = system.to_states(system.stated_start(context, parameters[None])[0, :, :, 0])
+    widths = np.zeros(levels.shape[1])
+    for i in system.free:
+        prior = system.model.initial[i]
+        low, levels[:, i], high = (
+            prior.quantile(np.array([0.16, 0.5, 0.84])) if isinstance(prior, Prior) else [np.nan] * 3
+        )
+        widths[i] = (high - low) / 2
+    return levels, np.where(np.abs(levels).max(0) > 0, np.abs(levels).max(0), widths)
+
+
+def _flat_start(
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    theta: Floats,
+    levels: Floats,
+    sizes: Floats,
+) -> tuple[Problem, Point]:
+    """A problem, and a path that stays at the given initial states."""
+    model, mesh = system.model, survey.mesh
+    coordinates, scales = system.to_coordinates(levels), np.where(model.positive, 1.0, sizes)
+    priors = []
+    for i in system.free:
+        prior, center = model.initial[i], coordinates[:, i].mean()
+        spread = 10.0 if model.positive[i] else _SEARCH_WIDTH * (sizes[i] + abs(center))
+        priors.append(prior if isinstance(prior, Prior) else wide_prior(model.positive[i], center, spread))
+    problem = Problem(system, experiments, mesh, parameter_coordinates(system), Coordinates(priors), scales)
+    path = np.repeat(coordinates, [DEGREE * len(knots) for knots in mesh.knots], 0)
+    stated_noise = [level if isinstance(level, float) else np.nan for level in model.noise]
+    guess = np.minimum(survey.noise, 0.3 * survey.additive_spread)
+    noise = np.where(np.isnan(stated_noise), guess, np.maximum(stated_noise, 1e-3 * survey.additive_spread))
+    local = np.zeros((1, len(experiments), len(priors)))
+    return problem, Point(theta[None], local, path[None], noise[None], scales[None] * np.sqrt(survey.rate))
+
+
+def starting_point(
+    system: System, experiments: Sequence[Experiment], survey: Survey, theta: Floats
+) -> tuple[Problem, Point]:
+    """The observed states smoothed through the readings, the hidden ones level, and the equations loose."""
+    model, coordinates = system.model, parameter_coordinates(system)
+    parameters, nudged = system.all_parameters(coordinates.values(theta + np.array([[0.0], [0.5]])))
+    start_context = np.concatenate([e.timeline.context(np.zeros(1)) for e in experiments])
+    levels, stated = _stated_levels(system, start_context, parameters)
+    unstated = [i for i in system.free if model.initial[i] is None]
+    for _, i in np.argwhere(~np.isfinite(levels) | (model.positive & (levels <= 0))):
+        if i not in unstated:
+            raise FloatingPointError(
+                f"initial[{model.states[i]!r}] is not a finite{' positive' * int(model.positive[i])} number"
+            )
+
+    longest = max(range(len(experiments)), key=lambda e: len(experiments[e].times))
+    picks = np.linspace(0, len(experiments[longest].times) - 1, _PROBE_POINTS).astype(int)
+    times = experiments[longest].times[picks]
+    context = experiments[longest].timeline.context(times)
+    probe = Probe(system, context, np.tile(np.nan_to_num(levels[longest]), (_PROBE_POINTS, 1)), parameters)
+    sizes = np.full(len(model.states), np.nan)
+    for probe.parameters in (parameters, nudged):
+        for i in np.flatnonzero(np.isnan(sizes)):
+            if i in unstated:
+                levels[:, i] = probe.level(i, survey.peak)
+                probe.states[:, i] = np.nan_to_num(levels[0, i])
+            sizes[i] = probe.reach(system.outputs, i, survey.spread)
+    seen = ~np.isnan(sizes)
+
+    def filled(sizes: Floats) -> Floats:
+        return np.where(np.isnan(levels), np.where(model.positive, sizes, 0.0), levels)
+
+    provisional = np.where(seen, sizes, 1.0)
+    still, point = _flat_start(system, experiments, survey, theta, filled(provisional), provisional)
+    still.system = system.with_dynamics(_Stillness(model.layout, len(sizes)))
+    smooth = settle(still, point, tolerance=0.5, max_steps=30).point
+
+    at_probes = still.mesh.locate([times if e == longest else times[:0] for e in range(len(experiments))])
+    probe.states[:, seen] = system.to_states(at_probes.read(smooth.path)[0])[:, seen]
+    probe.parameters = parameters
+    sizes = hidden_sizes(probe, nudged, sizes, stated, survey.rate)
+    for attempt in range(2):
+        problem, point = _flat_start(system, experiments, survey, theta, filled(sizes), sizes)
+        point.path[..., seen] = smooth.path[..., seen]
+        point.local[..., seen[system.free]] = smooth.local[..., seen[system.free]]
+        defects = problem.evaluate(point).defects[0]
+        if np.isfinite(defects).all() or attempt:
+            break
+        levels = np.where(np.isnan(levels) & ~seen, sizes, levels)  # perhaps a hidden state divides
+    _require_finite(problem, point)
+    return problem, point
+
+
+def _require_finite(problem: Problem, point: Point) -> None:
+    model, evaluation = problem.system.model, problem.evaluate(point)
+    faults = (
+        (
+            "outputs",
+            model.outputs,
+            problem.reading_context,
+            ~np.isfinite(evaluation.outputs[0, :, :, 0]) & problem.present,
+        ),
+        ("dynamics", model.states, problem.gauss_context, ~np.isfinite(evaluation.defects[0])),
+    )
+    for key, names, context, wrong in faults:
+        for row, column in np.argwhere(wrong)[:1]:
+            raise FloatingPointError(
+                f"{key}[{names[column]!r}] is NaN or infinite at time {context[row, 0]:.6g}"
+            )

@@ -1,0 +1,315 @@
+"""The banded linear algebra of a Gauss-Newton step, as three sweeps over the slots.
+
+In a slot, the linearized equations give the step in its nodes ``w`` from the step ``x`` at its left end,
+the step ``θ`` in the parameters, and the step in its standardized process noise ``ε``:
+
+    w = T (ε, x, θ, 1)
+
+Eliminating ``ε`` rather than ``w`` is the same banded Cholesky factorization in other variables. It stays
+well conditioned as the process noise vanishes, and its determinant already holds log Z (docs/method.md).
+All matrices have their columns in the order (ε or w, x, θ, 1). ``transfers`` holds the rows of T, and
+``pivots`` the rows of the factor: a pivot on the diagonal, and to its right the rest of its row divided by it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..kernels import LANES, add_row, kernel, set_row
+from ..paths.piecewise import DEGREE, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS
+
+
+@kernel
+def measure_defects(widths: Floats, paths: Floats, dynamics: Floats, defects: Floats) -> None:
+    """``x' − f`` at the Gauss points, weighted so that its squares sum to the integral of its square."""
+    for member in range(len(paths)):
+        for slot in range(len(widths)):
+            h, first = widths[slot], slot * DEGREE
+            for point in range(DEGREE):
+                weight = np.sqrt(GAUSS_WEIGHTS[point] / h)
+                for i in range(paths.shape[2]):
+                    rise = -h * dynamics[member, first + point, i, 0]
+                    for node in range(DEGREE):
+                        rise += GAUSS_SLOPES[point, node + 1] * (
+                            paths[member, first + node, i] - paths[member, first - 1, i]
+                        )
+                    defects[member, first + point, i] = weight * rise if h > 0 else 0.0
+
+
+@kernel
+def eliminate(
+    widths: Floats,
+    offsets: Ints,
+    weights: Floats,
+    scales: Floats,
+    process: Floats,
+    dynamics: Floats,
+    starts: Floats,
+    forcing: Floats,
+    held: Floats,
+    outputs: Floats,
+    residuals: Floats,
+    gains: Floats,
+    transfers: Floats,
+    pivots: Floats,
+    reduced: Floats,
+    log_determinants: Floats,
+) -> None:
+    """Sweep backward, leaving in ``reduced`` the quadratic form in (θ, 1) with the path eliminated.
+
+    ``forcing`` is the ε that the path has now, and ``held`` the ε about which to expand. The result does
+    not depend on that choice, but its rounding does. In an opening slot, ε is the free initial states;
+    ``starts[..., 0]`` is the slope of each state in its own, and the rest of ``starts`` is its jet.
+    """
+    n_slots, d, k = len(widths), len(scales), reduced.shape[1] - 1
+    n = DEGREE * d
+    size, width = n + d + k + 1, transfers.shape[1]
+    last = size - 1
+    left, right = np.empty((n, (n + LANES - 1) // LANES * LANES)), np.empty((n, width))
+    form, half, whole = np.empty((size, width)), np.empty((size, width)), np.empty((size, width))
+    row, order = np.empty((1, width)), np.empty(n, np.intp)
+
+    for member in range(len(process)):
+        whole.fill(0.0)
+        experiment, log_determinant = starts.shape[1], 0.0
+        for slot in range(n_slots - 1, -1, -1):
+            h, base, first = widths[slot], (member * n_slots + slot) * n, slot * DEGREE
+
+            # The slot's transfer T, by Gauss-Jordan elimination of its collocation equations.
+            left.fill(0.0)
+            right.fill(0.0)
+            experiment -= h == 0
+            for point in range(DEGREE):
+                root = np.sqrt(h / GAUSS_WEIGHTS[point])
+                for i in range(d):
+                    r = point * d + i
+                    order[r] = r
+                    if h == 0:
+                        left[r, r] = 1.0
+                        right[r, n - d + i] = starts[member, experiment, i, 0]
+                        for j in range(k):
+                            right[r, n + d + j] = starts[member, experiment, i, 1 + d + j]
+                        continue
+                    for j in range(d):
+                        slope, same = h * dynamics[member, first + point, i, 1 + j], 1.0 * (i == j)
+                        right[r, n + j] = GAUSS_VALUES[point, 0] * slope - GAUSS_SLOPES[point, 0] * same
+                        for node in range(1, DEGREE + 1):
+                            left[r, (node - 1) * d + j] = (
+                                GAUSS_SLOPES[point, node] * same - GAUSS_VALUES[point, node] * slope
+                            )
+                    for j in range(k):
+                        right[r, n + d + j] = h * dynamics[member, first + point, i, 1 + d + j]
+                    right[r, r] = root * process[member, i]
+                    right[r, last] = right[r, r] * (
+                        held[member, first + point, i] - forcing[member, first + point, i]
+                    )
+                    row[0, r] = 1 / scales[i]  # pivots are compared free of units
+            for i in range(n if h > 0 else 0):
+                best, largest = i, 4 * abs(left[order[i], i]) * row[0, order[i]]
+                for j in range(i + 1, n):
+                    if abs(left[order[j], i]) * row[0, order[j]] > largest:
+                        best, largest = j, abs(left[order[j], i]) * row[0, order[j]]
+                order[i], order[best] = order[best], order[i]
+                inverse = -1 / left[order[i], i]
+                for j in range(n):
+                    factor = left[j, i] * inverse
+                    if j != order[i] and factor != 0:
+                        add_row(left, j, factor, left, order[i])
+                        add_row(right, j, factor, right, order[i])
+            for i in range(n):
+                set_row(transfers, base + i, 1 / left[order[i], i], right, order[i])
+
+            # The quadratic form in (w, x, θ, 1): all later slots, then this slot's readings.
+            form.fill(0.0)
+            for i in range(n, size):
+                for j in range(i, size):
+                    a, b = i - d if i < n + d else i, j - d if j < n + d else j
+                    form[a, b] = form[b, a] = whole[i, j]
+            for i in range(size, width):
+                row[0, i] = 0.0
+            for station in range(offsets[slot], offsets[slot + 1]):
+                for output in range(gains.shape[2]):
+                    gain = gains[member, station, output]
+                    if gain == 0:
+                        continue
+                    for j in range(d):
+                        slope = gain * outputs[member, station, output, 1 + j]
+                        row[0, n + j] = slope * weights[station, 0]
+                        for node in range(DEGREE):
+                            row[0, node * d + j] = slope * weights[station, node + 1]
+                    for j in range(k):
+                        row[0, n + d + j] = gain * outputs[member, station, output, 1 + d + j]
+                    row[0, last] = residuals[member, station, output]
+                    for i in range(size):
+                        if row[0, i] != 0:
+                            add_row(form, i, row[0, i], row, 0)
+
+            # The same form in (ε, x, θ, 1), with the prior of ε.
+            half.fill(0.0)
+            for i in range(size):
+                for j in range(n, size):
+                    half[i, j] = form[i, j]
+            for j in range(n):
+                for i in range(size):
+                    if form[j, i] != 0:
+                        add_row(half, i, form[j, i], transfers, base + j)
+            for i in range(size):
+                set_row(whole, i, 1.0 * (i >= n), half, i)
+            for j in range(n):
+                for i in range(size):
+                    add_row(whole, i, transfers[base + j, i], half, j)
+            for point in range(DEGREE):
+                for i in range(d):
+                    r, now = point * d + i, held[member, first + point, i]
+                    whole[r, r] += 1.0
+                    whole[r, last] += now
+                    whole[last, last] += now * now
+
+            # Eliminate ε. Only the upper triangle is read.
+            product = 1.0
+            for i in range(n):
+                pivot = 1.0 if whole[i, i] < 1 else whole[i, i]  # less can only be rounding
+                set_row(pivots, base + i, 1 / pivot, whole, i)
+                for j in range(i + 1, size):
+                    add_row(whole, j, -whole[i, j], pivots, base + i)
+                pivots[base + i, i] = pivot
+                product *= pivot
+                if product > 1e150 or i == n - 1:
+                    log_determinant += np.log(product)
+                    product = 1.0
+
+        log_determinants[member] = log_determinant
+        for i in range(k + 1):
+            for j in range(i, k + 1):
+                reduced[member, i, j] = reduced[member, j, i] = whole[n + d + i, n + d + j]
+
+
+@kernel
+def substitute(
+    transfers: Floats,
+    pivots: Floats,
+    owners: Ints,
+    borders: Floats,
+    noise: Floats,
+    path_steps: Floats,
+    forcing_steps: Floats,
+) -> None:
+    """Sweep forward from each row (θ, 1) of ``borders``, through the factor of the member that owns it.
+
+    With standard normal ``noise`` the result is a draw; with an empty array it is the mean.
+    """
+    d = path_steps.shape[2]
+    n, n_slots = DEGREE * d, path_steps.shape[1] // DEGREE
+    size = n + d + borders.shape[1]
+    column = np.empty(size)
+    for draw in range(len(owners)):
+        column.fill(0.0)
+        for j in range(borders.shape[1]):
+            column[n + d + j] = borders[draw, j]
+        for slot in range(n_slots):
+            base = (owners[draw] * n_slots + slot) * n
+            for i in range(n - 1, -1, -1):
+                total = noise[draw, slot * n + i] / np.sqrt(pivots[base + i, i]) if len(noise) else 0.0
+                for j in range(size - 1, i, -1):
+                    total -= pivots[base + i, j] * column[j]
+                column[i] = total
+            for node in range(DEGREE):
+                for i in range(d):
+                    total = 0.0
+                    for j in range(size):
+                        total += transfers[base + node * d + i, j] * column[j]
+                    path_steps[draw, slot * DEGREE + node, i] = total
+                    forcing_steps[draw, slot * DEGREE + node, i] = column[node * d + i]
+            for i in range(d):
+                column[n + i] = path_steps[draw, slot * DEGREE + DEGREE - 1, i]
+
+
+@kernel
+def propagate(
+    widths: Floats,
+    transfers: Floats,
+    pivots: Floats,
+    parameter_covariances: Floats,
+    offsets: Ints,
+    weights: Floats,
+    outputs: Floats,
+    process_leverage: Floats,
+    output_variances: Floats,
+    state_covariances: Floats,
+) -> None:
+    """Sweep forward through the selected inverse (Takahashi's recursion).
+
+    Sums into ``process_leverage`` the share of each state's ε that the readings determine. At the stations
+    it fills ``output_variances`` (from the jets ``outputs``) and ``state_covariances``, unless empty.
+    """
+    n_slots, d, k = len(widths), process_leverage.shape[1], parameter_covariances.shape[1]
+    n = DEGREE * d
+    size, width = n + d + k, transfers.shape[1]
+    inner, mixed, outer = np.zeros((size, width)), np.zeros((size, width)), np.zeros((size, width))
+    turned, entries, places = np.zeros((size, width)), np.empty(size), np.empty(size, np.intp)
+
+    for member in range(len(process_leverage)):
+        outer.fill(0.0)
+        for i in range(k):
+            for j in range(k):
+                outer[n + d + i, n + d + j] = parameter_covariances[member, i, j]
+        for slot in range(n_slots):
+            base = (member * n_slots + slot) * n
+
+            # The covariance of (ε, x, θ).
+            inner.fill(0.0)
+            for i in range(n, size):
+                for j in range(i, size):
+                    inner[i, j] = inner[j, i] = outer[i - d if i < n + d else i, j - d if j < n + d else j]
+            for i in range(n - 1, -1, -1):
+                for j in range(i + 1, size):
+                    add_row(inner, i, -pivots[base + i, j], inner, j)
+                variance = 1 / pivots[base + i, i]
+                for j in range(i + 1, size):
+                    inner[j, i] = inner[i, j]
+                    variance -= pivots[base + i, j] * inner[i, j]
+                inner[i, i] = variance
+                if widths[slot] > 0:
+                    process_leverage[member, i % d] += 1 - variance
+
+            # The covariance of (w, x, θ): apply the transfer from each side in turn.
+            for side in range(2):
+                source, target = (turned, outer) if side else (inner, mixed)
+                for i in range(size):
+                    set_row(target, i, 1.0 * (i >= n), source, i)
+                for j in range(size):
+                    for i in range(n):
+                        add_row(target, i, transfers[base + i, j], source, j)
+                for i in range(0 if side else size):
+                    for j in range(size):
+                        turned[j, i] = mixed[i, j]
+
+            for station in range(offsets[slot], offsets[slot + 1]):
+                for output in range(output_variances.shape[2]):
+                    count = 0
+                    for j in range(d + k):
+                        slope = outputs[member, station, output, 1 + j]
+                        for node in range(0 if slope == 0 else DEGREE + 1 if j < d else 1):
+                            places[count] = (node - 1) * d + j if node else n + j
+                            entries[count] = slope * weights[station, node] if j < d else slope
+                            count += 1
+                    variance = 0.0
+                    for a in range(count):
+                        total = 0.0
+                        for b in range(count):
+                            total += outer[places[a], places[b]] * entries[b]
+                        variance += entries[a] * total
+                    output_variances[member, station, output] = variance
+                for i in range(state_covariances.shape[2]):
+                    for j in range(i + 1):
+                        total = 0.0
+                        for a in range(DEGREE + 1):
+                            for b in range(DEGREE + 1):
+                                entry = outer[
+                                    (a - 1) * d + i if a else n + i, (b - 1) * d + j if b else n + j
+                                ]
+                                total += weights[station, a] * weights[station, b] * entry
+                        state_covariances[member, station, i, j] = state_covariances[
+                            member, station, j, i
+                        ] = total

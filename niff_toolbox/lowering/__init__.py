@@ -1,0 +1,1 @@
+"""Equations as callable code: a scalar graph, compiled by Numba or run through PyTorch."""

@@ -1,0 +1,128 @@
+"""The one interface through which every method evaluates a model's equations."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from .graph import Program, with_jacobian
+from .native import Routine, compile_program
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The sizes of a field's arguments, and the parameters that its Jacobian covers."""
+
+    n_context: int
+    n_states: int
+    n_parameters: int
+    unknown: tuple[int, ...]
+
+
+class Field(ABC):
+    """A vector function of context (time, then inputs), states and parameters.
+
+    Arguments have shapes (points, context), (draws, points, states) and (draws, parameters).
+    """
+
+    route: str
+    cost: float  # rough time a point, in units of a native evaluation
+
+    def __init__(self, layout: Layout, size: int) -> None:
+        self.layout, self.size = layout, size
+
+    @abstractmethod
+    def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        """Shape (draws, points, size)."""
+
+    @abstractmethod
+    def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        """Each value, then its slopes in the states and unknown parameters: (draws, points, size, width)."""
+
+    @property
+    def width(self) -> int:
+        return 1 + self.layout.n_states + len(self.layout.unknown)
+
+    @contextmanager
+    def routine(self, jets: bool) -> Iterator[Any]:
+        """A C function for native kernels to call. What it raises in Python is raised on leaving."""
+        layout, failures = self.layout, []
+
+        def view(address: int, *shape: int) -> Floats:
+            ctype = np.ctypeslib.as_ctypes_type(np.float64) * int(np.prod(shape))
+            return np.ctypeslib.as_array(ctype.from_address(address)).reshape(shape)
+
+        def callback(draws: int, points: int, context: int, x: int, p: int, results: int) -> None:
+            target = view(results, draws * points * self.size * (self.width if jets else 1))
+            target[:] = np.nan
+            if not failures:
+                try:
+                    target[:] = (self.jets if jets else self.values)(
+                        view(context, points, layout.n_context),
+                        view(x, draws, points, layout.n_states),
+                        view(p, draws, layout.n_parameters),
+                    ).ravel()
+                except BaseException as error:  # an exception cannot cross native frames
+                    failures.append(error)
+
+        yield Routine(callback)
+        if failures:
+            raise failures[0]
+
+
+class NativeField(Field):
+    """A field that runs as machine code, compiled on first use."""
+
+    route = "native"
+    cost = 1.0
+
+    def __init__(self, layout: Layout, program: Program) -> None:
+        super().__init__(layout, len(program.results))
+        self.program = program
+        variables = [("state", i) for i in range(layout.n_states)]
+        self.jet_program = with_jacobian(program, variables + [("parameter", i) for i in layout.unknown])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NativeField, (self.layout, self.program)
+
+    def _compile(self, program: Program) -> Any:
+        layout = self.layout
+        compiled = compile_program(program, layout.n_context, layout.n_states, layout.n_parameters)
+        routine: Any = Routine(compiled.address)
+        routine.owner = compiled
+        return routine
+
+    @cached_property
+    def _values(self) -> Any:
+        return self._compile(self.program)
+
+    @cached_property
+    def _jets(self) -> Any:
+        return self._compile(self.jet_program)
+
+    def _run(self, routine: Any, tail: tuple[int, ...], *arguments: Floats) -> Floats:
+        context, states, parameters = (np.ascontiguousarray(a, np.float64) for a in arguments)
+        draws, points, layout = len(parameters), len(context), self.layout
+        expected = (layout.n_context, (draws, points, layout.n_states), layout.n_parameters)
+        if (context.shape[1], states.shape, parameters.shape[1]) != expected:
+            raise AssertionError("native code would read outside its arguments")
+        results = np.empty((draws, points, *tail))
+        routine(draws, points, *(array.ctypes.data for array in (context, states, parameters, results)))
+        return results
+
+    def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        return self._run(self._values, (self.size,), context, states, parameters)
+
+    def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        return self._run(self._jets, (self.size, self.width), context, states, parameters)
+
+    @contextmanager
+    def routine(self, jets: bool) -> Iterator[Any]:
+        yield self._jets if jets else self._values

@@ -1,0 +1,238 @@
+"""A model's keys, checked and laid out as flat lists of scalars."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..exceptions import located, shorten, suggestion
+from ..lowering.fields import Layout
+from ..lowering.graph import Graph, Program
+from . import noise
+from .expressions import parse
+from .priors import Prior, is_prior_text
+from .values import (
+    Shapes,
+    as_table,
+    element_names,
+    elements,
+    level,
+    number,
+    number_or_prior,
+    per_element,
+    require_known,
+)
+
+INPUT_SHAPES = ("hold", "linear", "cubic", "bandlimited")
+
+
+class Declaration:
+    """What a model says, element by element. Positive states enter its programs as their logarithms.
+
+    ``initial`` holds a prior, a number, the text of an expression, or ``None`` for a prior from the data.
+    ``noise`` and ``process_noise`` hold a prior, a number or ``None``. A program is ``None`` where a
+    function stands in for text.
+    """
+
+    def __init__(self, keys: Mapping[str, Any]) -> None:
+        self._read_columns(keys)
+        self._read_parameters(keys["parameters"])
+        self._read_states(keys)
+        self.layout = Layout(1 + len(self.inputs), len(self.states), len(self.parameters), self.unknown)
+        self.functions = {key: keys[key] for key in ("dynamics", "outputs") if callable(keys[key])}
+        self._read_equations(keys)
+        self._read_noise(keys)
+
+    def _read_columns(self, keys: Mapping[str, Any]) -> None:
+        inputs = [keys["inputs"]] if isinstance(keys["inputs"], str) else keys["inputs"]
+        if isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs):
+            inputs = dict.fromkeys(inputs, "linear")
+        self.inputs: dict[str, str] = as_table("inputs", inputs)
+        for name, shape in self.inputs.items():
+            if shape not in INPUT_SHAPES:
+                raise ValueError(
+                    f"inputs[{name!r}]: unknown shape {shorten(shape)}. {suggestion(shape, INPUT_SHAPES)}"
+                )
+        self.time, self.experiment = keys["time"], keys["experiment"]
+        self.columns = [self.time, *self.inputs, *([] if self.experiment is None else [self.experiment])]
+        if not all(isinstance(name, str) for name in self.columns):
+            raise TypeError(
+                f"time and experiment must be column names, not {self.time!r} and {self.experiment!r}"
+            )
+        if len(set(self.columns)) < len(self.columns):
+            raise ValueError(f"time, inputs and experiment must be different columns, not {self.columns}")
+        with located("start"):
+            self.start = None if keys["start"] is None else number(keys["start"])
+
+    def _read_parameters(self, table: Any) -> None:
+        self.parameter_shapes: Shapes = {}
+        self.parameter_values: list[float | Prior] = []
+        for name, value in as_table("parameters", table).items():
+            with located(f"parameters[{name!r}]"):
+                entries, self.parameter_shapes[name] = elements(value)
+                self.parameter_values += map(number_or_prior, entries)
+        self.parameters = element_names(self.parameter_shapes)
+        self.unknown = tuple(i for i, value in enumerate(self.parameter_values) if isinstance(value, Prior))
+        self.known = np.array([math.nan if isinstance(v, Prior) else v for v in self.parameter_values], float)
+
+    def _read_states(self, keys: Mapping[str, Any]) -> None:
+        initial = as_table("initial", keys["initial"])
+        equations = {} if callable(keys["dynamics"]) else as_table("dynamics", keys["dynamics"])
+        names = list(initial if callable(keys["dynamics"]) else equations)
+        if not names:
+            raise ValueError(
+                "the model has no states: dynamics names them, or initial if dynamics is a function"
+            )
+        require_known("initial", initial, names, "a state")
+        self.state_shapes: Shapes = {}
+        for name in names:
+            with located(f"initial[{name!r}]"):
+                shape = elements(initial.get(name))[1]
+            with located(f"dynamics[{name!r}]"):
+                self.state_shapes[name] = elements(equations.get(name))[1] or shape
+        self.states = element_names(self.state_shapes)
+
+        positive = keys["positive"] or ()
+        positive = [positive] if isinstance(positive, str) else positive
+        if not isinstance(positive, list | tuple | set) or not all(
+            isinstance(name, str) for name in positive
+        ):
+            raise TypeError(f"positive must be a list of state names, not {shorten(positive)}")
+        flags = per_element("positive", dict.fromkeys(positive, True), self.state_shapes, "a state")
+        self.positive = np.array([bool(flag) for flag in flags])
+
+        self.initial: list[Prior | float | str | None] = []
+        entries = per_element("initial", initial, self.state_shapes, "a state")
+        for name, entry, is_positive in zip(self.states, entries, self.positive):
+            with located(f"initial[{name!r}]"):
+                if entry is not None and not (isinstance(entry, str) and not is_prior_text(entry)):
+                    entry = number_or_prior(entry)
+                if is_positive and isinstance(entry, float) and entry <= 0:
+                    raise ValueError(f"the state is listed as positive, so it cannot start at {entry:g}")
+                self.initial.append(entry.above_zero() if is_positive and isinstance(entry, Prior) else entry)
+
+    def leaves(self, graph: Graph) -> tuple[Ints, Ints, Ints]:
+        """The nodes for the context, the path's coordinates and the parameters."""
+        layout = self.layout
+        sizes = {"context": layout.n_context, "state": layout.n_states, "parameter": layout.n_parameters}
+        context, states, parameters = (
+            np.array([graph.intern(kind, i) for i in range(size)], np.intp) for kind, size in sizes.items()
+        )
+        return context, states, parameters
+
+    def _read_equations(self, keys: Mapping[str, Any]) -> None:
+        graph = Graph()
+        context, coordinates, parameters = self.leaves(graph)
+        states = np.array([graph("exp", z) if is_log else z for z, is_log in zip(coordinates, self.positive)])
+        definitions = as_table("definitions", keys["definitions"])
+        declared = [*self.state_shapes, *self.parameter_shapes, *self.inputs, *definitions]
+        if len(set(declared)) < len(declared):
+            twice = next(name for name in declared if declared.count(name) > 1)
+            raise ValueError(
+                f"{twice!r} is declared twice among the states, parameters, inputs and definitions"
+            )
+        scope = dict.fromkeys(("t", self.time), np.array(context[0]))
+        scope |= {name: np.array(node) for name, node in zip(self.inputs, context[1:])}
+        scope |= split(states, self.state_shapes) | split(parameters, self.parameter_shapes)
+
+        def read(key: str, name: str, value: Any, shape: tuple[int, ...] | None = None) -> Ints:
+            with located(f"{key}[{name!r}]"):
+                entries, listed = elements(value)
+                parts = [
+                    parse(e, graph, scope) if isinstance(e, str) else graph.constant(number(e))
+                    for e in entries
+                ]
+                if listed and any(np.ndim(part) for part in parts):
+                    raise ValueError("each entry of a list must be a scalar")
+                nodes = np.array(parts if listed else parts[0])
+                if shape is not None and nodes.shape not in ((), shape):
+                    raise ValueError(
+                        f"it gives a vector of {nodes.size}, but the state has {math.prod(shape)} element(s)"
+                    )
+                return nodes if shape is None else np.broadcast_to(nodes, shape)
+
+        for name, text in definitions.items():
+            scope[name] = read("definitions", name, text)
+
+        self.programs: dict[str, Program | None] = dict.fromkeys(("dynamics", "outputs", "initial"))
+        if "dynamics" not in self.functions:
+            rates = np.hstack(
+                [read("dynamics", n, keys["dynamics"][n], s) for n, s in self.state_shapes.items()]
+            )
+            relative = [
+                graph("div", f, x) if is_log else f for f, x, is_log in zip(rates, states, self.positive)
+            ]
+            self.programs["dynamics"] = graph.program(relative)
+        if self.functions:
+            from .functions import output_shapes
+
+            self.output_shapes = output_shapes(self)
+        if "outputs" not in self.functions:
+            outputs = {
+                name: read("outputs", name, text)
+                for name, text in as_table("outputs", keys["outputs"]).items()
+            }
+            self.output_shapes = {name: nodes.shape for name, nodes in outputs.items()}
+            self.programs["outputs"] = graph.program(
+                [node for nodes in outputs.values() for node in nodes.ravel()]
+            )
+        self.outputs = element_names(self.output_shapes)
+        if not self.outputs:
+            raise ValueError("outputs is empty: name at least one measured column")
+
+        if any(isinstance(entry, str) for entry in self.initial):
+            owners = [(name, s, i) for name, s in self.state_shapes.items() for i in range(math.prod(s))]
+            starts = []
+            for (name, shape, i), entry, is_log in zip(owners, self.initial, self.positive):
+                node = read("initial", name, entry, shape).ravel()[i] if isinstance(entry, str) else graph.one
+                if any(step[0] == "state" for step in graph.program([node]).nodes):
+                    raise ValueError(f"initial[{name!r}]: it may use parameters and inputs, but not states")
+                starts.append(graph("log", node) if is_log else node)
+            self.programs["initial"] = graph.program(starts)
+
+    def _read_noise(self, keys: Mapping[str, Any]) -> None:
+        def table(key: str, shapes: Shapes) -> dict[str, Any]:
+            value = keys[key]
+            return as_table(key, value) if isinstance(value, Mapping) else dict.fromkeys(shapes, value)
+
+        self.families: list[noise.Family] = []
+        self.noise: list[Prior | float | None] = []
+        entries = per_element("noise", table("noise", self.output_shapes), self.output_shapes, "an output")
+        for name, entry in zip(self.outputs, entries):
+            with located(f"noise[{name!r}]"):
+                settings = entry if isinstance(entry, Mapping) else {"scale": entry}
+                family = settings.get("family", "normal")
+                if not isinstance(family, str) or family not in noise.FAMILIES:
+                    raise ValueError(
+                        f"the family {shorten(family)} is not available. Choose from {list(noise.FAMILIES)}."
+                    )
+                require_known("the table", settings, ("family", "scale"), "a setting of this family")
+                self.families.append(noise.FAMILIES[family])
+                self.noise.append(level(elements(settings.get("scale"))[0][0], zero_allowed=False))
+
+        self.process_noise: list[Prior | float | None] = []
+        entries = per_element(
+            "process_noise", table("process_noise", self.state_shapes), self.state_shapes, "a state"
+        )
+        for name, entry in zip(self.states, entries):
+            with located(f"process_noise[{name!r}]"):
+                self.process_noise.append(level(entry, zero_allowed=True))
+
+    def typical_parameters(self, level: float = 0.5) -> Floats:
+        """Every parameter: its value if it is known, else a quantile of its prior."""
+        return np.array(
+            [float(v.quantile(level)) if isinstance(v, Prior) else v for v in self.parameter_values]
+        )
+
+
+def split(vector: Any, shapes: Shapes) -> dict[str, Any]:
+    """A flat array or tensor as named scalars and vectors."""
+    parts, first = {}, 0
+    for name, shape in shapes.items():
+        parts[name] = vector[first : first + shape[0]] if shape else vector[first, ...]
+        first += math.prod(shape)
+    return parts

@@ -1,0 +1,188 @@
+"""The public ``Model``."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import located, shorten
+from .declaration import Declaration
+from .values import require_known
+
+MAX_FILE_BYTES = 1_000_000
+
+Equations = Mapping[str, Any] | Callable[..., Mapping[str, Any]]
+
+
+class Model:
+    """A differential equation, what is measured of it, and what is believed before measuring.
+
+    It is immutable and picklable, and serves every estimator. docs/model.md describes each key in full.
+
+    Parameters
+    ----------
+    dynamics : dict or callable
+        Each state's time derivative as text, or ``fn(t, x, p, u)`` returning a dict of tensors.
+    outputs : dict or callable
+        Each measured column's noise-free value, in the same forms.
+    parameters : dict, optional
+        A prior for each unknown parameter and a number for each known one. A list makes a vector.
+    initial : dict, optional
+        Each state's start: a prior, a number, or an expression in parameters and inputs.
+        A state left out gets a wide prior scaled from the data.
+    definitions : dict, optional
+        Named sub-expressions, in order.
+    inputs : dict or list, optional
+        Each input column's shape between rows: "hold", "linear", "cubic" or "bandlimited".
+        A list means linear.
+    noise : dict, optional
+        Each output's Gaussian standard deviation, as a number or a prior, or ``{"family", "scale"}``.
+        An output left out is Gaussian, with its level learned.
+    process_noise : "auto", number, prior or dict
+        ``s`` in ``dx = f dt + s dW``. "auto" learns it for each state, and 0 means exact equations.
+    positive : list, optional
+        States that stay above zero. Their process noise is relative.
+    time, experiment : str
+        Column names in ``X``.
+    start : float, optional
+        The time of the initial state. By default, each experiment's first time.
+    """
+
+    __slots__ = ("_declaration", "_keys")
+    _declaration: Declaration
+    _keys: dict[str, Any]
+
+    def __init__(
+        self,
+        dynamics: Equations,
+        outputs: Equations,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        *,
+        definitions: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, str] | Sequence[str] | None = None,
+        noise: Any = None,
+        process_noise: Any = "auto",
+        positive: Sequence[str] = (),
+        time: str = "t",
+        experiment: str | None = None,
+        start: float | None = None,
+    ) -> None:
+        given = locals()
+        keys = {key: given[key] for key in _KEYS}
+        object.__setattr__(self, "_declaration", Declaration(keys))
+        object.__setattr__(self, "_keys", _copied(keys))
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Model:
+        """Read a TOML file whose keys are those of the constructor."""
+        with open(path, "rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+        with located(Path(path).name):
+            keys = _read_toml(content)
+            require_known("the file", keys, _KEYS, "a key of a model")
+            for key in ("dynamics", "outputs"):
+                if key not in keys:
+                    raise ValueError(f"the file has no {key!r}")
+            return cls(**keys)
+
+    def replace(self, **changes: Any) -> Model:
+        """A copy with the given keys replaced whole."""
+        require_known("replace", changes, _KEYS, "a key of a model")
+        return type(self)(**(self._keys | changes))
+
+    def simulate(
+        self,
+        X: Any,
+        values: Mapping[str, Any],
+        noise: bool = False,
+        return_states: bool = False,
+        random_state: Any = None,
+    ) -> Any:
+        """Simulated outputs, shape (rows, outputs), and with ``return_states`` also the states.
+
+        ``values`` maps the names of ``summary()``, such as ``"k"``, ``"x(0)"`` and ``"noise(y)"``, to
+        numbers. ``noise=True`` adds measurement noise. Process noise enters only where the model or
+        ``values`` gives it a number.
+        """
+        from ..simulation.synthetic import synthesize  # that package builds on this one
+
+        outputs, states = synthesize(self._declaration, X, values, noise, random_state)
+        return (outputs, states) if return_states else outputs
+
+    @property
+    def state_names(self) -> list[str]:
+        """The columns of ``predict_states``."""
+        return list(self._declaration.states)
+
+    @property
+    def output_names(self) -> list[str]:
+        """The columns of ``predict``."""
+        return list(self._declaration.outputs)
+
+    def __getattr__(self, key: str) -> Any:
+        if key not in _KEYS:
+            raise AttributeError(f"'Model' object has no attribute {key!r}")
+        return _copied(self._keys[key])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Model is immutable: use model.replace({name}=...)")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._keys
+
+    def __setstate__(self, keys: dict[str, Any]) -> None:
+        Model.__init__(self, **keys)
+
+    def __deepcopy__(self, memo: Any) -> Model:
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        # The order of the states and outputs is part of a model, though dicts ignore it.
+        return isinstance(other, Model) and self._keys == other._keys and self._order() == other._order()
+
+    def __hash__(self) -> int:
+        return hash(self._order())
+
+    def _order(self) -> tuple[tuple[str, ...], ...]:
+        return self._declaration.states, self._declaration.outputs, tuple(self._declaration.columns)
+
+    def __repr__(self) -> str:
+        changed = {key: value for key, value in self._keys.items() if value != _KEYS[key].default}
+        return f"Model({', '.join(f'{key}={shorten(value, 400)}' for key, value in changed.items())})"
+
+
+_KEYS = inspect.signature(Model).parameters
+
+
+def _copied(value: Any) -> Any:
+    """A copy of the containers, so that later edits by the caller cannot reach the model."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    if isinstance(value, set):
+        return sorted(value)
+    return value.tolist() if isinstance(value, np.ndarray) or hasattr(value, "grad_fn") else value
+
+
+def _read_toml(content: bytes) -> dict[str, Any]:
+    if len(content) > MAX_FILE_BYTES:
+        raise ValueError(f"a model file may hold at most {MAX_FILE_BYTES:,} bytes")
+    try:
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except RecursionError:
+        raise ValueError("the file is nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"not valid TOML: {error}") from None

@@ -1,0 +1,194 @@
+"""Priors, and the unbounded, unit-free coordinate in which each unknown is fitted."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..exceptions import shorten, suggestion
+from ..lowering.functions import FUNCTIONS
+from ..lowering.graph import Graph
+from .expressions import Parser
+from .laws import AboveZero, Beta, Gamma, HalfCauchy, Law, Normal, Uniform
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_DIFFERENCE = 1e-3
+_LEAST_CURVATURE = 1e-2
+
+
+class Prior:
+    """The law of a value, or of its logarithm.
+
+    Its coordinate is the value with the bounds removed by a logarithm or logit, then centred and scaled
+    to the prior's bulk. A change of units therefore leaves the coordinate as it was.
+    """
+
+    def __init__(self, law: Law, logarithmic: bool = False) -> None:
+        self.law, self.logarithmic = law, logarithmic
+        self._bounded = math.isfinite(law.lower), math.isfinite(law.upper)
+        self.is_gaussian = isinstance(law, Normal) and not any(self._bounded)
+        if isinstance(law, Normal) and self.is_gaussian:
+            self.center, self.spread = law.mean, law.sd
+            return
+        with np.errstate(all="ignore"):
+            low, middle, high = self._unbound(law.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
+        self.center, self.spread = float(middle), float(high - low) / 2
+        if any(self._bounded) and not self.spread < 5:
+            # Nearly all the mass hugs a bound, as in gamma(0.001, 0.001): start from the other end.
+            with np.errstate(all="ignore"):
+                tail = self._unbound(law.quantile(1 - 10.0 ** -np.arange(1, 8)))
+            self.center, self.spread = float(tail[np.argmax(np.diff(tail) < 5)]), 5.0
+        if not (math.isfinite(self.center) and 0 < self.spread < math.inf):
+            raise ValueError("the prior is too narrow or too wide for double precision")
+
+    def _unbound(self, y: Any) -> Floats:
+        above, below = y - self.law.lower, self.law.upper - y
+        if not any(self._bounded):
+            return y
+        return (np.log(above) if self._bounded[0] else 0) - (np.log(below) if self._bounded[1] else 0)
+
+    def _bound(self, coordinate: Any) -> tuple[Floats, Floats]:
+        """The law's variable, and its slope in the coordinate."""
+        free, law = self.center + self.spread * coordinate, self.law
+        if all(self._bounded):
+            share, width = special.expit(free), law.upper - law.lower
+            return law.lower + width * share, self.spread * width * share * special.expit(-free)
+        if not any(self._bounded):
+            return free, np.full_like(free, self.spread)
+        gap = np.exp(free if self._bounded[0] else -free)
+        return (law.lower + gap if self._bounded[0] else law.upper - gap), self.spread * gap
+
+    def value_and_slope(self, coordinate: Any) -> tuple[Floats, Floats]:
+        y, slope = self._bound(coordinate)
+        return (np.exp(y), np.exp(y) * slope) if self.logarithmic else (y, slope)
+
+    def value(self, coordinate: Any) -> Floats:
+        return self.value_and_slope(coordinate)[0]
+
+    def coordinate(self, value: Any) -> Floats:
+        return (self._unbound(np.log(value) if self.logarithmic else value) - self.center) / self.spread
+
+    def log_density(self, coordinate: Any) -> Floats:
+        """The density of the coordinate, not of the value."""
+        y, slope = self._bound(coordinate)
+        return self.law.log_density(y) + np.log(slope)
+
+    def quantile(self, level: Any) -> Floats:
+        y = self.law.quantile(level)
+        return np.exp(y) if self.logarithmic else y
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.logarithmic or self.law.lower >= 0
+
+    @property
+    def longest_step(self) -> float:
+        """How far the coordinate may move at once: a factor of about 7 where it is a logarithm."""
+        if not (self.logarithmic or any(self._bounded)):
+            return math.inf
+        stretch = (self.law.upper - self.law.lower) / 4 if self.logarithmic and all(self._bounded) else 1.0
+        return 2 / (self.spread * max(stretch, 1.0))
+
+    def above_zero(self) -> Prior:
+        return self if self.is_nonnegative else Prior(AboveZero(self.law))
+
+
+class Coordinates:
+    """Independent priors side by side. Arrays hold one coordinate for each along their last axis."""
+
+    def __init__(self, priors: Sequence[Prior]) -> None:
+        self.priors = tuple(priors)
+        self._center = np.array([prior.center for prior in priors])
+        self._spread = np.array([prior.spread for prior in priors])
+        self._logarithmic = [i for i, prior in enumerate(priors) if prior.logarithmic and prior.is_gaussian]
+        self._others = [(i, prior) for i, prior in enumerate(priors) if not prior.is_gaussian]
+        self.longest_step = np.array([prior.longest_step for prior in priors])
+
+    def __len__(self) -> int:
+        return len(self.priors)
+
+    def values_and_slopes(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        values = self._center + self._spread * coordinates
+        slopes = self._spread + np.zeros_like(coordinates)
+        if self._logarithmic:
+            values[..., self._logarithmic] = grown = np.exp(values[..., self._logarithmic])
+            slopes[..., self._logarithmic] *= grown
+        for i, prior in self._others:
+            values[..., i], slopes[..., i] = prior.value_and_slope(coordinates[..., i])
+        return values, slopes
+
+    def values(self, coordinates: Floats) -> Floats:
+        return self.values_and_slopes(coordinates)[0]
+
+    def energy(self, coordinates: Floats) -> tuple[Floats, Floats, Floats]:
+        """Minus the log density, summed over the last axis; its slopes; and curvatures kept positive."""
+        energy = 0.5 * coordinates**2 + _LOG_ROOT_TWO_PI
+        slope, curvature = coordinates.copy(), np.ones_like(coordinates)
+        for i, prior in self._others:
+            stencil = np.add.outer([-_DIFFERENCE, 0.0, _DIFFERENCE], coordinates[..., i])
+            below, middle, above = -prior.log_density(stencil)
+            energy[..., i], slope[..., i] = middle, (above - below) / (2 * _DIFFERENCE)
+            curvature[..., i] = np.maximum((above - 2 * middle + below) / _DIFFERENCE**2, _LEAST_CURVATURE)
+        return energy.sum(-1), slope, curvature
+
+
+def loguniform(a: float, b: float) -> Prior:
+    if not min(a, b) > 0:
+        raise ValueError("both bounds must be above 0")
+    return Prior(Uniform(math.log(a), math.log(b)), logarithmic=True)
+
+
+FAMILIES: dict[str, Callable[..., Prior]] = {
+    "normal": lambda mean, sd, lower=-math.inf, upper=math.inf: Prior(Normal(mean, sd, lower, upper)),
+    "lognormal": lambda mean_of_log, sd_of_log: Prior(Normal(mean_of_log, sd_of_log), logarithmic=True),
+    "uniform": lambda a, b: Prior(Uniform(a, b)),
+    "loguniform": loguniform,
+    "halfnormal": lambda sd: Prior(Normal(0.0, sd, lower=0.0)),
+    "halfcauchy": lambda scale: Prior(HalfCauchy(scale)),
+    "exponential": lambda rate: Prior(Gamma(1.0, rate)),
+    "gamma": lambda shape, rate: Prior(Gamma(shape, rate)),
+    "beta": lambda a, b: Prior(Beta(a, b)),
+}
+
+
+def is_prior_text(text: str) -> bool:
+    """Whether text opens with a call of something other than a mathematical function."""
+    call = re.match(r"\s*([^\W\d]\w*)\s*\(", text)
+    return call is not None and call[1] not in FUNCTIONS
+
+
+def parse_prior(text: str) -> Prior:
+    parser = Parser(text, Graph(), {})
+    name = parser.take()
+    if name not in FAMILIES:
+        raise ValueError(f"unknown prior {shorten(name)}. {suggestion(name, FAMILIES)}")
+    positional, named = list[float](), dict[str, float]()
+    while parser.peek() == ("," if positional or named else "("):
+        parser.take()
+        if parser.peek(1) == "=" and parser.peek() not in named:
+            key, _ = parser.take(), parser.take()
+            named[key] = parser.number()
+        else:
+            positional.append(parser.number())
+    parser.expect(")")
+    parser.expect("")
+    signature = inspect.signature(FAMILIES[name])
+    try:
+        signature.bind(*positional, **named)
+    except TypeError:
+        raise ValueError(
+            f"{shorten(text)} does not match {name}({', '.join(signature.parameters)})"
+        ) from None
+    try:
+        if not np.isfinite([*positional, *named.values()]).all():
+            raise ValueError("its arguments must be finite")
+        return FAMILIES[name](*positional, **named)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"the prior {shorten(text)} is impossible: {error}") from None

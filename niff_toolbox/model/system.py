@@ -1,0 +1,76 @@
+"""A model made ready to evaluate."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from ..arrays import Floats
+from ..lowering.fields import Field, NativeField
+from ..lowering.switches import switch_times
+from .declaration import Declaration
+from .priors import Prior
+
+
+class System:
+    """The fields of a model. They take and give *coordinates*: states, with positive ones as logarithms."""
+
+    def __init__(self, model: Declaration) -> None:
+        self.model = model
+        self.notes: list[str] = []
+        self.dynamics, self.outputs = self._field("dynamics"), self._field("outputs")
+        initial = model.programs["initial"]
+        self._initial = None if initial is None else NativeField(model.layout, initial)
+        self._computed = np.array([isinstance(entry, str) for entry in model.initial])
+        self.free = np.flatnonzero([entry is None or isinstance(entry, Prior) for entry in model.initial])
+        numbers = [entry if isinstance(entry, float) else 1.0 for entry in model.initial]
+        self._fixed = self.to_coordinates(np.array(numbers))
+
+    def _field(self, key: str) -> Field:
+        program = self.model.programs[key]
+        if program is not None:
+            return NativeField(self.model.layout, program)
+        from .functions import lower
+
+        field, reason = lower(self.model, key)
+        if reason:
+            self.notes.append(f"{key} runs by the slower {field.route} route, not as native code: {reason}")
+        return field
+
+    def to_coordinates(self, states: Floats) -> Floats:
+        return np.log(states, out=np.array(states, np.float64), where=self.model.positive)
+
+    def to_states(self, coordinates: Floats) -> Floats:
+        if not self.model.positive.any():
+            return coordinates
+        return np.exp(coordinates, out=coordinates.copy(), where=self.model.positive)
+
+    def all_parameters(self, unknown: Floats) -> Floats:
+        """Draws of the unknown parameters, with the known ones put in their places."""
+        if len(self.model.unknown) == len(self.model.known):
+            return unknown
+        parameters = np.tile(self.model.known, (len(unknown), 1))
+        parameters[:, self.model.unknown] = unknown
+        return parameters
+
+    def stated_start(self, context: Floats, parameters: Floats) -> Floats:
+        """Jets of the initial coordinates that are numbers or expressions. Those of ``free`` mean nothing."""
+        shape = (len(parameters), len(context), len(self._fixed))
+        jets = np.zeros((*shape, self.dynamics.width))
+        jets[..., 0] = self._fixed
+        if self._initial is not None:
+            computed = self._initial.jets(context, np.zeros(shape), parameters)
+            jets[:, :, self._computed] = computed[:, :, self._computed]
+        return jets
+
+    def switch_times(self, first: float, last: float) -> Floats:
+        """Times between two others at which the dynamics are known to jump or kink."""
+        if not isinstance(self.dynamics, NativeField):
+            return np.empty(0)
+        return switch_times(self.dynamics.program, self.model.known, first, last)
+
+    def with_dynamics(self, dynamics: Field) -> System:
+        other = copy.copy(self)
+        other.dynamics = dynamics
+        return other

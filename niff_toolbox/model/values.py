@@ -1,0 +1,127 @@
+"""The forms that a model's entries take: numbers, priors, lists of them, and tables by name."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..exceptions import shorten, suggestion
+from ..lowering.graph import Graph
+from .expressions import parse
+from .priors import Prior, is_prior_text, parse_prior
+
+MAX_ENTRIES = 10_000
+
+Shapes = dict[str, tuple[int, ...]]  # by name: () for a scalar, (n,) for a vector
+
+
+def as_table(key: str, value: Any) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{key} must be a dict by name, not {shorten(value)}")
+    if len(value) > MAX_ENTRIES:
+        raise ValueError(f"{key} has {len(value):,} entries; the limit is {MAX_ENTRIES:,}")
+    for name in value:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"the names in {key} must be text, not {shorten(name)}")
+    return dict(value)
+
+
+def require_known(key: str, names: Collection[Any], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{key} names {shorten(name)}, which is not {kind}. {suggestion(name, known)}")
+
+
+def _is_torch(value: Any, path: str) -> bool:
+    # Whoever made a PyTorch object has imported PyTorch; text models are spared the wait.
+    torch = sys.modules.get("torch")
+    if torch is None:
+        return False
+    return isinstance(value, torch.Tensor if path == "Tensor" else torch.distributions.Distribution)
+
+
+def elements(value: Any) -> tuple[list[Any], tuple[int, ...]]:
+    """The scalar entries of a value, and its shape."""
+    if isinstance(value, np.ndarray) or _is_torch(value, "Tensor"):
+        value = value.tolist()
+    elif _is_torch(value, "Distribution"):
+        from .torch_laws import torch_laws
+
+        laws = torch_laws(value)
+        value = [Prior(law) for law in laws] if isinstance(laws, list) else Prior(laws)
+    if not isinstance(value, list | tuple):
+        return [value], ()
+    if not 0 < len(value) <= MAX_ENTRIES:
+        raise ValueError(f"a vector has from 1 to {MAX_ENTRIES:,} elements, not {len(value):,}")
+    entries = []
+    for item in value:
+        inner, shape = ([], (0,)) if isinstance(item, list | tuple) else elements(item)
+        if shape:
+            raise ValueError("a list cannot hold lists: flatten it")
+        entries += inner
+    return entries, (len(entries),)
+
+
+def element_names(shapes: Shapes) -> tuple[str, ...]:
+    return tuple(
+        f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape))
+    )
+
+
+def number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"expected a number or text, not {shorten(value)}")
+    if not abs(value) <= sys.float_info.max:  # type: ignore[operator]
+        raise ValueError(f"{shorten(value)} is not a finite number")
+    return float(value)
+
+
+def number_or_prior(value: Any) -> float | Prior:
+    if isinstance(value, Prior):
+        return value
+    if isinstance(value, str):
+        if is_prior_text(value):
+            return parse_prior(value)
+        graph = Graph()
+        value = graph.value_of(int(parse(value, graph, {})))
+    return number(value)
+
+
+def level(value: Any, zero_allowed: bool) -> float | Prior | None:
+    """A noise level: known, with a prior, or ``None`` if it is left to the data."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return None
+    parsed = number_or_prior(value)
+    if isinstance(parsed, Prior):
+        if not parsed.is_nonnegative:
+            raise ValueError("a noise level cannot be negative, but this prior allows it. Add lower=0.")
+    elif parsed < 0 or (parsed == 0 and not zero_allowed):
+        raise ValueError(
+            f"a noise level must be {'0 or more' if zero_allowed else 'above 0'}, not {parsed:g}"
+        )
+    return parsed
+
+
+def per_element(key: str, table: dict[str, Any], shapes: Shapes, kind: str) -> list[Any]:
+    """A table's entry for each element, or ``None``. It may name a vector whole, or one element of it."""
+    names = element_names(shapes)
+    require_known(key, table, [*shapes, *names], kind)
+    spread = []
+    for name, shape in shapes.items():
+        entries, given = elements(table.get(name))
+        if given and given != shape:
+            raise ValueError(
+                f"{key}[{name!r}] has {len(entries)} elements, but {name!r} has {math.prod(shape)}"
+            )
+        spread += entries if given else entries * math.prod(shape)
+    return [
+        entry if name in shapes or name not in table else elements(table[name])[0][0]
+        for name, entry in zip(names, spread)
+    ]

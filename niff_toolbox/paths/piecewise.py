@@ -1,0 +1,125 @@
+"""Continuous piecewise-cubic paths, with the equations held at each piece's Gauss points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..arrays import Floats, Ints
+from ..kernels import kernel
+
+DEGREE = 3
+
+# A piece is known by its values at the Lobatto nodes, which include both ends. All are shares of its width.
+NODES = (np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots(), 1] + 1) / 2
+GAUSS_POINTS, GAUSS_WEIGHTS = (legendre.leggauss(DEGREE)[0] + 1) / 2, legendre.leggauss(DEGREE)[1] / 2
+_MONOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
+
+
+def basis(shares: Floats) -> Floats:
+    """The weight of each node in the value at each share."""
+    return np.vander(shares, DEGREE + 1, increasing=True) @ _MONOMIALS
+
+
+def basis_slope(shares: Floats) -> Floats:
+    return (np.vander(shares, DEGREE, increasing=True) * np.arange(1, DEGREE + 1)) @ _MONOMIALS[1:]
+
+
+GAUSS_VALUES, GAUSS_SLOPES = basis(GAUSS_POINTS), basis_slope(GAUSS_POINTS)
+
+
+def brownian_modes(shares: Floats, degrees: range) -> Floats:
+    """Integrals from 0 of the orthonormal Legendre polynomials: the series of unit Brownian motion."""
+    values = legendre.legvander(2 * shares - 1, degrees.stop)
+    return np.column_stack(
+        [(values[:, n + 1] - values[:, n - 1]) / (2 * np.sqrt(2 * n + 1)) if n else shares for n in degrees]
+    )
+
+
+def unresolved_variance(shares: Floats) -> Floats:
+    """The variance of unit Brownian motion on a unit piece that the piece's polynomial cannot hold."""
+    return np.maximum(shares - (brownian_modes(shares, range(DEGREE)) ** 2).sum(1), 0.0)
+
+
+@dataclass(frozen=True)
+class Stations:
+    """Places along a mesh, in order."""
+
+    slots: Ints
+    shares: Floats
+    weights: Floats
+    offsets: Ints  # slot s holds the stations from offsets[s] up to offsets[s + 1]
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def read(self, paths: Floats) -> Floats:
+        """The values of paths here, shape (paths, stations, states)."""
+        values = np.empty((len(paths), len(self.slots), paths.shape[2]))
+        _interpolate(np.ascontiguousarray(paths), self.slots, self.weights, values)
+        return values
+
+
+@kernel
+def _interpolate(paths: Floats, slots: Ints, weights: Floats, values: Floats) -> None:
+    for member in range(len(paths)):
+        for station in range(len(slots)):
+            first = slots[station] * DEGREE - 1
+            for state in range(paths.shape[2]):
+                total = 0.0
+                for node in range(DEGREE + 1):
+                    total += weights[station, node] * paths[member, first + node, state]
+                values[member, station, state] = total
+
+
+class Mesh:
+    """The pieces of every experiment, laid end to end in *slots*.
+
+    Each experiment opens with a slot of no width that holds its initial state, so that one loop serves all
+    of them. A path is an array (paths, slots × DEGREE, states): each slot keeps its nodes but the first,
+    which is the last of the slot before.
+    """
+
+    def __init__(self, knots: Sequence[Floats]) -> None:
+        self.knots = list(knots)
+        bounds = np.cumsum([0, *map(len, knots)])
+        self.openings = bounds[:-1]
+        self.spans = [slice(first, last) for first, last in zip(bounds, bounds[1:])]
+        self.widths = np.concatenate([np.diff(own, prepend=0.0) for own in knots])
+        self.lefts = np.concatenate([np.r_[0.0, own[:-1]] for own in knots])
+
+    def __len__(self) -> int:
+        return len(self.widths)
+
+    def times(self, shares: Floats) -> list[Floats]:
+        """For each experiment, the elapsed times at the same shares of every slot."""
+        times = self.lefts[:, None] + self.widths[:, None] * shares
+        return [times[span].ravel() for span in self.spans]
+
+    def locate(self, times: Sequence[Floats]) -> Stations:
+        """Stations for each experiment's sorted elapsed times."""
+        slots = np.concatenate(
+            [
+                opening + 1 + np.searchsorted(own[1:-1], moments)
+                for opening, own, moments in zip(self.openings, self.knots, times)
+            ]
+        )
+        shares = (np.concatenate(times) - self.lefts[slots]) / self.widths[slots]
+        return self.stations(slots, shares)
+
+    def stations(self, slots: Ints, shares: Floats) -> Stations:
+        offsets = np.zeros(len(self) + 1, np.intp)
+        np.cumsum(np.bincount(slots, minlength=len(self)), out=offsets[1:])
+        return Stations(slots, shares, basis(shares), offsets)
+
+    def everywhere(self, shares: Floats) -> Stations:
+        """The same shares of every slot. In an opening slot they all stand for the initial state."""
+        everywhere = np.where(self.widths[:, None] > 0, shares, 1.0).ravel()
+        return self.stations(np.repeat(np.arange(len(self)), len(shares)), everywhere)
+
+    def transfer(self, paths: Floats, other: Mesh) -> Floats:
+        """Paths on this mesh, as paths on another."""
+        return self.locate(other.times(NODES[1:])).read(paths)

@@ -1,0 +1,104 @@
+"""The two forms that the posterior of the outer unknowns takes: Laplace's, and weighted draws."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Floats, Ints, slices
+from ..inference.engine import Result
+from ..inference.laplace import Laplace
+from ..inference.marginal import Marginal, Sample
+from ..randomness import even_normals, matched
+from .mixture import PathMixture
+
+_MOST_ANCHORS = 12
+
+
+class LaplacePosterior(PathMixture):
+    """Gaussian but for the weak noise levels. Anchors are spread over those, as they shape all the rest."""
+
+    def __init__(self, laplace: Laplace, rng: np.random.Generator) -> None:
+        center, k = laplace.center, laplace.center.marginal.n_theta
+        self.weak, self.profiles, self.pivots, self.root = (
+            laplace.weak,
+            laplace.profiles,
+            laplace.pivots,
+            laplace.mode.root,
+        )
+        self.levels, self.n_theta = center.marginal.levels, k
+        anchors, self.stretches = center.sample, np.eye(k)[None]
+        if len(self.weak):
+            normals = even_normals(256, len(self.weak), rng)
+            count = int(np.clip(0.5 / center.marginal.problem.cost, 3, _MOST_ANCHORS))
+            normals = normals[_representatives(self._effects(laplace.weak_levels(normals)[0]), count)]
+            normals = np.pad(normals, ((0, 0), (0, self.root.shape[1])))
+            samples, stretches = [], []
+            for part in slices(len(normals), center.marginal.problem.batch_size):
+                outer, start, _, stretch = laplace.transport(normals[part])
+                samples.append(center.marginal.sample(outer, start, tolerance=1e-2))
+                stretches.append(stretch)
+            anchors = Sample.join([*samples, anchors])
+            sound = np.isfinite(anchors.log_density)
+            anchors, self.stretches = anchors[sound], np.vstack([*stretches, self.stretches])[sound]
+        super().__init__(center.marginal, anchors)
+        self.anchor_outer = anchors.outer
+
+    def _effects(self, outer: Floats) -> Floats:
+        """Weak levels on an axis that gives no room to values too small to matter."""
+        values = self.levels.coordinates.values(outer[:, self.n_theta :])[:, self.weak - self.n_theta]
+        return np.log(np.hypot(values, 0.5 * self.pivots))
+
+    def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
+        n_weak, n_outer, k = len(self.weak), len(self.root), self.n_theta
+        shape = (count, n_outer + len(self.scales))
+        normals = rng.standard_normal(shape) if joint else even_normals(*shape, rng)
+        drawn = np.zeros((count, n_outer))
+        for index, profile, column in zip(self.weak, self.profiles, normals.T):
+            drawn[:, index] = profile(column)[0]
+        anchors = _nearest(self._effects(drawn), self._effects(self.anchor_outer))
+        for anchor in () if joint else np.unique(anchors):
+            normals[anchors == anchor, n_weak:] = matched(normals[anchors == anchor, n_weak:])
+        offsets = normals[:, n_weak:n_outer] @ self.root.T
+        offsets[:, :k] = np.einsum("bij,bj->bi", self.stretches[anchors], offsets[:, :k])
+        outer = self.anchor_outer[anchors] + offsets
+        outer[:, self.weak] = drawn[:, self.weak]
+        return outer, anchors, normals[:, n_outer:]
+
+
+def _nearest(points: Floats, centers: Floats) -> Ints:
+    return ((points[:, None] - centers) ** 2).sum(2).argmin(1)
+
+
+def _representatives(points: Floats, count: int) -> Ints:
+    """Indices of the points nearest to the centers of k-means, started from points far apart."""
+    centers = np.median(points, 0)[None]
+    for _ in range(count - 1):
+        gaps = ((points - centers[_nearest(points, centers)]) ** 2).sum(1)
+        centers = np.vstack([centers, points[gaps.argmax()]])
+    for _ in range(5):
+        labels = _nearest(points, centers)
+        centers = np.array([points[labels == label].mean(0) for label in np.unique(labels)])
+    return np.unique(_nearest(centers, points))
+
+
+class WeightedPosterior(PathMixture):
+    """Importance draws, each its own anchor."""
+
+    def __init__(self, marginal: Marginal, sample: Sample, weights: Floats) -> None:
+        kept = weights > 1e-3 / len(weights)
+        super().__init__(marginal, sample[kept])
+        self.outer, self.cumulative = sample.outer[kept], np.cumsum(weights[kept]) / weights[kept].sum()
+
+    def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
+        anchors = np.searchsorted(self.cumulative[:-1], (np.arange(count) + rng.random()) / count)
+        if joint:
+            anchors = rng.permutation(anchors)
+        return self.outer[anchors], anchors, matched(even_normals(count, len(self.scales), rng))
+
+
+def posterior_of(result: Result, rng: np.random.Generator) -> PathMixture:
+    correction = result.correction
+    if correction and correction.sample and correction.weights is not None:
+        return WeightedPosterior(result.laplace.center.marginal, correction.sample, correction.weights)
+    with np.errstate(all="ignore"):
+        return LaplacePosterior(result.laplace, rng)

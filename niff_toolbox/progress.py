@@ -1,0 +1,39 @@
+"""A progress bar that appears only when a person is waiting for it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+Report = Callable[[str, float], None]  # what is being done, and the share of the work that is behind
+
+_PATIENCE = 2.0  # seconds
+
+
+def _is_watched() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(setting: Any) -> Iterator[Report]:
+    """``"auto"`` shows a bar on long work in a terminal or notebook; ``True`` always; ``False`` never."""
+    if setting not in ("auto", True, False):
+        raise ValueError(f"progress must be 'auto', True or False, not {setting!r}")
+    if not (_is_watched() if setting == "auto" else setting):
+        yield lambda stage, share: None
+        return
+    from tqdm import tqdm
+
+    delay = _PATIENCE if setting == "auto" else 0
+    layout = "{desc:<24} {percentage:3.0f}%|{bar}| {elapsed}"
+    with tqdm(total=1.0, delay=delay, leave=False, miniters=0, bar_format=layout, desc="fitting") as bar:
+
+        def report(stage: str, share: float) -> None:
+            bar.set_description_str(stage, refresh=False)
+            bar.update(max(min(share, 0.999) - bar.n, 0.0))
+
+        yield report

@@ -1,0 +1,1 @@
+"""What the user measured: tables split into experiments, and inputs between rows."""

@@ -1,0 +1,120 @@
+"""A table split into experiments, each with its own clock and inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+from ..model.declaration import Declaration
+from .signals import Signals
+from .tables import Table
+
+_SAME_INPUT = 1e-6  # of the input's size: survives a trip through float32 or a text file
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One experiment's clock and inputs. *Elapsed* times count from ``start``, to keep their digits."""
+
+    label: Hashable
+    start: float
+    signals: Signals
+
+    def context(self, elapsed: Floats) -> Floats:
+        """The user's time and the inputs, as fields take them."""
+        return np.column_stack([self.start + elapsed, self.signals(elapsed)])
+
+    @property
+    def where(self) -> str:
+        return "" if self.label is None else f" of experiment {self.label!r}"
+
+    def elapsed(self, table: Table) -> Floats:
+        """Elapsed times of this experiment's rows of a table."""
+        rows = table.rows[self.label]
+        elapsed = table.times[rows] - self.start
+        early = elapsed < -4 * np.spacing(abs(self.start))
+        if early.any():
+            row = rows[np.argmax(early)]
+            raise ValueError(
+                f"the time {table.times[row]:.12g} in row {row} is before the start{self.where}, "
+                f"{self.start:.12g}. Give the model an earlier start."
+            )
+        return np.maximum(elapsed, 0.0)
+
+    def continued(self, table: Table) -> Timeline:
+        """This timeline, with the inputs of a table's later rows joined on."""
+        own = self.signals
+        if not own.shapes:
+            return self
+        rows, elapsed = table.rows[self.label], self.elapsed(table)
+        slack = 1e-9 * own.gaps[:-1].min(initial=own.times[-1] + 1e-300) + 4 * np.spacing(
+            abs(self.start) + elapsed
+        )
+        nearest = np.minimum(np.searchsorted(own.times, elapsed - slack), len(own.times) - 1)
+        shared = np.abs(own.times[nearest] - elapsed) <= slack
+        differs = np.abs(table.inputs[rows] - own.values[nearest]) > _SAME_INPUT * np.abs(own.values).max(0)
+        for row, column in np.argwhere(differs & shared[:, None])[:1]:
+            raise ValueError(
+                f"the input {list(own.shapes)[column]!r} in row {rows[row]} contradicts the fitted one at the "
+                "same time, so this is another record. Use simulate(X) to run the model on it."
+            )
+        later = (elapsed > own.times[-1]) & ~shared
+        if not later.any():
+            return self
+        times, values = _distinct(self, elapsed[later], table.inputs[rows[later]])
+        joined = Signals(own.shapes, np.r_[own.times, times], np.vstack([own.values, values]))
+        return Timeline(self.label, self.start, joined)
+
+
+def _distinct(timeline: Timeline, elapsed: Floats, inputs: Floats) -> tuple[Floats, Floats]:
+    """Sorted times without repeats, and the inputs at each."""
+    times, first, inverse = np.unique(elapsed, return_index=True, return_inverse=True)
+    differs = np.abs(inputs - inputs[first][inverse]) > _SAME_INPUT * np.abs(inputs).max(0)
+    for row, column in np.argwhere(differs)[:1]:
+        raise ValueError(
+            f"the input {list(timeline.signals.shapes)[column]!r} has two values at time "
+            f"{timeline.start + elapsed[row]:.12g}{timeline.where}. For a step, give one row and the shape "
+            "'hold'. For separate runs, name an experiment column."
+        )
+    return times, inputs[first]
+
+
+def new_timeline(model: Declaration, table: Table, label: Hashable) -> Timeline:
+    rows = table.rows[label]
+    start = float(table.times[rows].min()) if model.start is None else model.start
+    timeline = Timeline(label, start, Signals(model.inputs, np.zeros(1), table.inputs[rows[:1]]))
+    if not model.inputs:
+        timeline.elapsed(table)
+        return timeline
+    return Timeline(
+        label, start, Signals(model.inputs, *_distinct(timeline, timeline.elapsed(table), table.inputs[rows]))
+    )
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The rows of one experiment that hold a reading, in order of elapsed time."""
+
+    timeline: Timeline
+    times: Floats
+    readings: Floats
+
+    @property
+    def end(self) -> float:
+        """The last reading's time. Whatever comes later is a forecast."""
+        return float(self.times[-1]) if len(self.times) else 0.0
+
+
+def split_experiments(model: Declaration, table: Table, readings: Floats) -> list[Experiment]:
+    experiments = []
+    for label, rows in table.rows.items():
+        timeline = new_timeline(model, table, label)
+        times, values = timeline.elapsed(table), readings[rows]
+        # Ties are broken by value, so that the order of the rows cannot matter.
+        order = np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((*values.T, times))
+        order = order[~np.isnan(values[order]).all(1)]
+        experiments.append(Experiment(timeline, times[order], values[order]))
+    return experiments

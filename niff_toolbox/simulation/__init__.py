@@ -1,0 +1,1 @@
+"""Integration of many draws forward in time."""
