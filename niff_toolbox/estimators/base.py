@@ -7,6 +7,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
+from threadpoolctl import ThreadpoolController
 
 from ..arrays import Floats
 from ..exceptions import shorten
@@ -30,7 +32,7 @@ from ..records.experiments import Experiment, split_experiments
 from ..records.tables import Table, read_x, read_y
 from ..simulation.synthetic import named_numbers
 
-_SUMMARY_DRAWS = 4096
+_SUMMARY_DRAWS = 2048
 
 
 @dataclass
@@ -58,6 +60,11 @@ class Samples:
     parameters: dict[str, Floats]
     states: Floats | None = None
     outputs: Floats | None = None
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _require_count(name: str, value: Any, least: int) -> None:
@@ -99,10 +106,11 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         table = read_x(model, X)
         experiments = split_experiments(model, table, read_y(model, y, len(table.times)))
         system = System(model)
-        with progress_bar(self.progress) as report:
+        # The matrices are small: waking BLAS threads for them costs more than it saves.
+        with progress_bar(self.progress) as report, _thread_pools().limit(limits=1, user_api="blas"):
             fitted = self._infer(system, experiments, rng, report)
-        posterior = fitted.posterior
-        summary = summarize(posterior.named(posterior.draw(_SUMMARY_DRAWS, rng, joint=False)))
+            posterior = fitted.posterior
+            summary = summarize(posterior.named(posterior.draw(_SUMMARY_DRAWS, rng, joint=False)))
         for doubt in fitted.doubts:
             warnings.warn(doubt, stacklevel=2)
 

@@ -134,7 +134,8 @@ class Factor:
 def inverse_root(precision: Floats) -> Floats:
     """A smooth choice of ``R`` with ``R Rᵀ`` the inverse, for matrices that rounding may have left indefinite."""
     scale = 1 / np.sqrt(np.abs(precision.diagonal(0, -2, -1)))
-    values, vectors = np.linalg.eigh(np.nan_to_num(precision * scale[..., :, None] * scale[..., None, :]))
+    scaled = precision * scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
     return (
         scale[..., :, None]
         * (vectors / np.sqrt(np.maximum(values, 1e-14))[..., None, :])

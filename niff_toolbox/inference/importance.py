@@ -123,8 +123,8 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
         fresh, heights = proposal.draw(count, rng), np.empty(count)
         for part in slices(count, marginal.problem.batch_size):
             report("checking the posterior", 0.6 + 0.4 * (len(points) + part.start) / max(affordable, count))
-            outer, start, log_slope, _ = laplace.transport(fresh[part])
-            samples.append(marginal.sample(outer, start, tolerance=1e-2))
+            outer, start, log_slope = laplace.transport(fresh[part])
+            samples.append(marginal.sample(outer, start))
             heights[part] = np.nan_to_num(samples[-1].log_density + log_slope, nan=-np.inf, neginf=-np.inf)
         earlier = np.logaddexp.reduce(
             [np.log(c) + p.log_density(fresh) for c, p in proposals] or np.empty((0, count)), 0
@@ -134,17 +134,19 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
         proposals.append((count, proposal))
         return targets - proposed
 
-    def standard(scale: float, freedom: float) -> _Proposal:
-        return _Proposal(np.ones(1), np.zeros((1, n)), scale * np.eye(n)[None], freedom)
+    def standard(freedom: float) -> _Proposal:
+        return _Proposal(np.ones(1), np.zeros((1, n)), np.eye(n)[None], freedom)
 
-    log_weights = extend(standard(1.0, 1e6), int(np.clip(affordable // 16, 12, 64)))
-    spread = float(log_weights.std()) if np.isfinite(log_weights).all() else math.inf
-    if spread < GOOD_SPREAD:
-        return Correction(spread, float(special.logsumexp(log_weights)))
+    # A first few draws settle the clear cases.
+    for count, bar in ((16, GOOD_SPREAD / 2), (min(affordable // 16, 48), GOOD_SPREAD)):
+        log_weights = extend(standard(1e6), count) if count else targets - proposed
+        spread = float(log_weights.std()) if np.isfinite(log_weights).all() else math.inf
+        if spread < bar:
+            return Correction(spread, float(special.logsumexp(log_weights)))
     if affordable < 200 or not np.isfinite(log_weights).any():
         return Correction(spread, laplace.log_evidence)
 
-    log_weights = extend(standard(1.0, 20.0 if spread < 0.7 else 4.0), int(min(wanted, 256)))
+    log_weights = extend(standard(20.0 if spread < 0.7 else 4.0), int(min(wanted, 256)))
     while (size := _effective_size(_normalized(log_weights))) < wanted and len(points) < affordable:
         needed = 1.1 * (wanted - size) * len(points) / size
         count = int(min(np.clip(needed, 64, max(256, 0.6 * len(points))), affordable - len(points)))

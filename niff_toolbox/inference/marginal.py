@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .levels import Levels, with_levels
 from .newton import JointStep, Settled, settle
 from .problem import Point, Problem
 
-_TIGHT = 1e-6
+_SETTLED = 1e-2  # what a further step on the path may still promise
 _STENCIL = 0.3  # standard deviations
 _MAX_ROUNDS = 25
 
@@ -36,7 +37,9 @@ class Marginal:
             replace(point, theta=outer[:, : self.n_theta]), self.levels.effective(outer[:, self.n_theta :])
         )
 
-    def sample(self, outer: Floats, start: Point, tolerance: float = _TIGHT, slopes: bool = False) -> Sample:
+    def sample(
+        self, outer: Floats, start: Point, tolerance: float = _SETTLED, slopes: bool = False
+    ) -> Sample:
         """Integrate over the path by Laplace's method, which is exact for linear equations."""
         settled = settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)
         theta, own = outer[:, : self.n_theta], outer[:, self.n_theta :]
@@ -60,11 +63,23 @@ class Center:
         self.point = sample.settled.point
         self.factor = Factor(marginal.problem, marginal.problem.expand(self.point))
         self.joint = JointStep(self.factor)
+        self.forcing = self.factor.step(np.zeros_like(self.point.theta)).forcing
 
+    @cached_property
     def freedom(self) -> Floats:
         """The degrees of freedom behind each learned level."""
-        down = self.factor.balance(self.factor.expansion.forcing, self.joint.covariance)[1]
+        down = self.factor.balance(self.forcing, self.joint.covariance)[1]
         return down[0, self.marginal.levels.learned].clip(1e-12)
+
+    @property
+    def tolerance(self) -> float:
+        """How well a path must settle for its volume to be differenced.
+
+        The volume depends less on the path, the more readings stand behind each degree of freedom.
+        """
+        readings = self.marginal.problem.present.sum()
+        unknowns = 1 + self.marginal.n_theta + self.point.local.size + (self.forcing**2).sum()
+        return float(np.clip(2e-4 * readings / unknowns, 3e-3, 0.1))
 
     def starts(self, outer: Floats) -> Point:
         """Paths moved to first order with the parameters."""
@@ -74,7 +89,7 @@ class Center:
         )
 
     def near(
-        self, outer: Floats, tolerance: float = _TIGHT, slopes: bool = False, paths: bool = True
+        self, outer: Floats, tolerance: float = _SETTLED, slopes: bool = False, paths: bool = True
     ) -> Sample:
         samples = []
         for part in slices(len(outer), self.marginal.problem.batch_size):
@@ -97,7 +112,7 @@ def _axes(center: Center, free: Ints) -> Floats:
     marginal, k = center.marginal, center.marginal.n_theta
     levels, own = marginal.levels, center.outer[None, k:]
     information = (
-        center.freedom() * np.where(levels.is_process[levels.learned], 1, 2) * levels.log_slopes(own)[0] ** 2
+        center.freedom * np.where(levels.is_process[levels.learned], 1, 2) * levels.log_slopes(own)[0] ** 2
     )
     axes = np.diag(np.r_[np.zeros(k), (information + levels.coordinates.energy(own)[2][0]) ** -0.5])
     axes[:k, :k] = center.joint.root[0].T
@@ -109,7 +124,10 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     k, n, middle = center.marginal.n_theta, len(axes), center.sample
     for step in (_STENCIL, _STENCIL / 6, _STENCIL / 36):
         both = center.near(
-            center.outer + step * np.vstack([axes, -axes]), 1e-4 * step**2, slopes=n > k, paths=False
+            center.outer + step * np.vstack([axes, -axes]),
+            center.tolerance * step**2,
+            slopes=n > k,
+            paths=False,
         )
         ahead, behind = both[:n], both[n:]
         diagonal = (2 * middle.log_density - ahead.log_density - behind.log_density) / step**2
@@ -126,7 +144,9 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     bent = np.abs(bend[:k]) > 0.05
     first, second = np.nonzero(np.triu(bent[:, None] | bent, 1))
     if len(first):
-        pairs = center.near(center.outer + step * (axes[first] + axes[second]), 1e-4 * step**2, paths=False)
+        pairs = center.near(
+            center.outer + step * (axes[first] + axes[second]), center.tolerance * step**2, paths=False
+        )
         cross = (
             ahead.settled.log_volume[first]
             + ahead.settled.log_volume[second]
@@ -155,6 +175,8 @@ def climb(center: Center, free: Ints) -> Mode:
     marginal = center.marginal
     if not len(free):
         return Mode(center, np.zeros((len(center.outer), 0)), 0.0)
+    if center.sample.settled.gain[0] > 0.01 * center.tolerance:
+        center = Center(marginal, center.near(center.outer[None], 0.01 * center.tolerance))
     for _ in range(_MAX_ROUNDS):
         axes = _axes(center, free)
         slope, curvature = _derivatives(center, axes)
@@ -162,11 +184,11 @@ def climb(center: Center, free: Ints) -> Mode:
         whitener = (vectors / np.sqrt(np.maximum(np.abs(values), 0.01))) @ vectors.T
         root, direction = axes.T @ whitener, -whitener @ slope
         distance, step = float(np.linalg.norm(direction)), root @ direction
-        if distance < 1e-3:
+        if distance < 0.01:
             break
         share = 1 / max(1.0, np.max(np.abs(step) / marginal.longest_step))
         for _ in range(1 if distance < 0.3 else 6):
-            trial = center.near(center.outer[None] + share * step)
+            trial = center.near(center.outer[None] + share * step, 0.01 * center.tolerance)
             if trial.log_density[0] > center.sample.log_density[0]:
                 center = Center(marginal, trial)
                 break

@@ -112,6 +112,12 @@ class Descent:
     step: Step
     gain: float
     converged: bool
+    merit: Merit
+
+    def advanced(self) -> Expansion:
+        """The expansion after that step, or as much of it as helps."""
+        start, gain = self.merit(self.expansion), np.array([self.gain])
+        return _backtrack(self.factor.problem, self.expansion, self.step, self.merit, start, gain)[0]
 
     @property
     def factor(self) -> Factor:
@@ -130,13 +136,13 @@ def descend(problem: Problem, expansion: Expansion, tolerance: float, max_steps:
         merit = Merit(problem, step, with_theta=True)
         start = merit(expansion)
         gain = start - joint.energy_after(step.theta)
-        converged = bool(gain[0] < tolerance and (gain[0] < 1e-3 * tolerance or _is_short(problem, step)[0]))
+        converged = bool(gain[0] < tolerance)
         if converged or taken == max_steps or not np.isfinite(gain[0]):
             break
         expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
         if not moved[0]:
             break
-    return Descent(joint, step, float(gain[0]), converged)
+    return Descent(joint, step, float(gain[0]), converged, merit)
 
 
 @dataclass

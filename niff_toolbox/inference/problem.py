@@ -17,7 +17,7 @@ from ..records.experiments import Experiment
 from .sweeps import measure_defects
 
 _HELD_FORCING = 5.0
-_BATCH_BYTES = 4e6  # the factors of a batch should stay in cache
+_BATCH_BYTES = 3e6  # the factors of a batch should stay in cache
 
 
 @dataclass
@@ -99,14 +99,17 @@ class Problem:
 
     @property
     def batch_size(self) -> int:
-        return max(1, int(_BATCH_BYTES / (16 * len(self.gauss) * len(self.scales) * self.row_width)))
+        factor = 2 * len(self.gauss) * len(self.scales) * self.row_width
+        return max(
+            1, int(_BATCH_BYTES / (8 * (factor + self.readings.size * (self.system.outputs.width + 4))))
+        )
 
     @property
     def cost(self) -> float:
         """Rough seconds for one step. Effort is budgeted by this and not by the clock, so fits repeat."""
         n, width, system = DEGREE * len(self.scales), self.row_width, self.system
         algebra = (
-            len(self.mesh) * (300 + 0.1 * n * width * (width + n) + 20 * n) + 3 * width * self.present.sum()
+            len(self.mesh) * (400 + 0.03 * width**3 + 100 * n) + (20 + 0.02 * width**2) * self.present.sum()
         )
         equations = 10 * (len(self.gauss) * system.dynamics.cost + len(self.stations) * system.outputs.cost)
         return 1e-9 * float(algebra + equations)

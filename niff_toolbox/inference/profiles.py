@@ -15,7 +15,7 @@ from ..arrays import Floats, slices
 from .marginal import Center
 
 _STRIDE = 0.8  # in the log of the level
-_DEPTH = 9.0  # a scan stops this far below the highest log density
+_DEPTH = 8.0  # a scan stops this far below the highest log density
 _GRID = np.linspace(-1, 1, 801)
 
 
@@ -58,7 +58,7 @@ def scan(center: Center, index: int, pivot: float) -> Profile:
                 zip(logs[part], np.nan_to_num(center.refactored(outer[part]).log_evidence, nan=-1e300))
             )
 
-    visit(np.clip(np.log(pivot), lowest, highest) + _STRIDE * np.array([-3.0, -1.3, 0, 1, 2, 3]))
+    visit(np.clip(np.log(pivot), lowest, highest) + _STRIDE * np.array([-2.5, -1.2, 0, 1, 2, 3, 4]))
     for _ in range(25):
         logs = np.array(sorted(evidence))
         heights = np.array([evidence[log] for log in logs])
@@ -66,10 +66,11 @@ def scan(center: Center, index: int, pivot: float) -> Profile:
         per_log = prior.log_density(coordinates) + np.log(
             np.exp(logs) / prior.value_and_slope(coordinates)[1]
         )
-        alive = heights + per_log > (heights + per_log).max() - _DEPTH
+        depths = (heights + per_log).max() - heights - per_log
+        alive, high = depths < _DEPTH, depths < _DEPTH / 3
         rises = np.abs(np.diff(heights))
         wanted = list(
-            ((logs[1:] + logs[:-1]) / 2)[(alive[1:] | alive[:-1]) & (rises > 6) & (np.diff(logs) > 0.1)]
+            ((logs[1:] + logs[:-1]) / 2)[(high[1:] | high[:-1]) & (rises > 7) & (np.diff(logs) > 0.1)]
         )
         if alive[0] and logs[0] > lowest and not (len(rises) and rises[0] < 0.15 and logs[0] < np.log(pivot)):
             wanted.append(logs[0] - 2 * _STRIDE)

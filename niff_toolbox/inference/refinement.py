@@ -33,14 +33,10 @@ class MeshError:
     """``size`` is how far a finer mesh moves the posterior, in its standard deviations."""
 
     size: float
+    tolerance: float
     smoothness: Floats  # by slot: the error of the polynomial, up to a common factor
     roughness: Floats  # by slot: what is lost by leaving process noise out of the readings inside it
     widening: Floats  # by slot: the relative error of the states' standard deviations
-
-
-def tolerance(problem: Problem) -> float:
-    """Accuracy is cheap on a small mesh. On a large one, errors need only be well inside the posterior."""
-    return min(0.005 * np.sqrt(max(len(problem.mesh) / 100, 1.0)), 0.2)
 
 
 def estimate_error(problem: Problem, point: Point) -> MeshError:
@@ -116,8 +112,11 @@ def estimate_error(problem: Problem, point: Point) -> MeshError:
     error[real] = np.sqrt((unseen**2).sum(1) * mesh.widths[real, None])
     error *= np.sqrt(1 / yardstick**2 + information) / (1 + 0.2 * mesh.widths[:, None] * damping)
     size = np.nan_to_num(max(size, np.quantile(widening, 1 - 1e-3 * (len(drift) > 2000))), nan=np.inf)
+    # Accuracy is cheap on a small mesh, and matters most where process noise shapes the path.
+    tolerance = np.clip(0.005 * np.sqrt(len(mesh) / 100), 0.005 if freedom > 0.1 else 0.03, 0.2)
     return MeshError(
         float(size),
+        float(tolerance),
         np.nan_to_num(error.max(1), nan=1e30, posinf=1e30),
         np.nan_to_num(roughness),
         np.nan_to_num(widening),

@@ -74,9 +74,11 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
     ceiling = np.where(is_process & loose, np.inf, upper)
     expansion, previous = problem.expand(point), np.zeros(len(lower))
     power = np.where(is_process, 1.0, 0.5)
+    # The levels can move before a descent has ended, once what it has left is small beside the misfit.
+    tolerance = 0.2 + 0.01 * problem.present.sum()
     for _ in range(_MAX_STAGES):
         report("searching", 0.0)
-        descent = descend(problem, expansion, tolerance=0.2 + 1e-4 * len(problem.mesh), max_steps=10)
+        descent = descend(problem, expansion, tolerance, max_steps=10)
         if not np.isfinite(descent.gain):
             raise FloatingPointError("the equations gave NaN or overflowed")
         up, down = (
@@ -100,12 +102,13 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
             pressed & ~idle
         )
         unfinished |= (moves > 1e-9) & ~np.isnan(stated) & (levels < stated)
-        if not unfinished.any() and (descent.converged or descent.gain < 5 or descent.expansion is expansion):
+        if not unfinished.any() and descent.gain < 1 + 1e-4 * len(problem.mesh):
             break
-        expansion = problem.expand(
-            with_levels(descent.expansion.point, wanted[None]), descent.expansion.evaluation
-        )
-    converged = descent.gain < 5 and not (pressed & ~idle).any()
+        advanced = descent.advanced()
+        if not unfinished.any() and np.array_equal(advanced.point.path, descent.expansion.point.path):
+            break
+        expansion = problem.expand(with_levels(advanced.point, wanted[None]), advanced.evaluation)
+    converged = descent.gain < 5 + 1e-3 * len(problem.mesh) and not (pressed & ~idle).any()
     evidence = float(descent.joint.log_evidence[0]) - 2 * descent.gain * (not converged)
     return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(descent))
 

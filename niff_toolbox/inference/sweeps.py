@@ -16,13 +16,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..kernels import LANES, add_row, kernel, set_row
+from ..kernels import LANES, add_product, add_row, clear, expect_short_loops, inline_kernel, kernel, set_row
 from ..paths.piecewise import DEGREE, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS
+
+_READINGS_AT_ONCE = 32
 
 
 @kernel
 def measure_defects(widths: Floats, paths: Floats, dynamics: Floats, defects: Floats) -> None:
     """``x' − f`` at the Gauss points, weighted so that its squares sum to the integral of its square."""
+    expect_short_loops()
     for member in range(len(paths)):
         for slot in range(len(widths)):
             h, first = widths[slot], slot * DEGREE
@@ -62,23 +65,31 @@ def eliminate(
     not depend on that choice, but its rounding does. In an opening slot, ε is the free initial states;
     ``starts[..., 0]`` is the slope of each state in its own, and the rest of ``starts`` is its jet.
     """
+    expect_short_loops()
     n_slots, d, k = len(widths), len(scales), reduced.shape[1] - 1
     n = DEGREE * d
     size, width = n + d + k + 1, transfers.shape[1]
     last = size - 1
     left, right = np.empty((n, (n + LANES - 1) // LANES * LANES)), np.empty((n, width))
-    form, half, whole = np.empty((size, width)), np.empty((size, width)), np.empty((size, width))
-    row, order = np.empty((1, width)), np.empty(n, np.intp)
+    form, half, whole = np.empty((width, width)), np.empty((width, width)), np.empty((width, width))
+    change, rows = np.empty((size, width)), np.empty((_READINGS_AT_ONCE, width))
+    order, unit = np.empty(n, np.intp), np.empty(n)
+    clear(rows)
+    clear(change)  # of variables: T above an identity
+    for i in range(n, size):
+        change[i, i] = 1.0
+    for i in range(n):
+        unit[i] = 1 / scales[i % d]  # pivots are compared free of units
 
     for member in range(len(process)):
-        whole.fill(0.0)
-        experiment, log_determinant = starts.shape[1], 0.0
+        clear(whole)
+        experiment, log_determinant, product = starts.shape[1], 0.0, 1.0
         for slot in range(n_slots - 1, -1, -1):
             h, base, first = widths[slot], (member * n_slots + slot) * n, slot * DEGREE
 
             # The slot's transfer T, by Gauss-Jordan elimination of its collocation equations.
-            left.fill(0.0)
-            right.fill(0.0)
+            clear(left)
+            clear(right)
             experiment -= h == 0
             for point in range(DEGREE):
                 root = np.sqrt(h / GAUSS_WEIGHTS[point])
@@ -104,30 +115,30 @@ def eliminate(
                     right[r, last] = right[r, r] * (
                         held[member, first + point, i] - forcing[member, first + point, i]
                     )
-                    row[0, r] = 1 / scales[i]  # pivots are compared free of units
             for i in range(n if h > 0 else 0):
-                best, largest = i, 4 * abs(left[order[i], i]) * row[0, order[i]]
+                best, largest = i, 4 * abs(left[order[i], i]) * unit[order[i]]
                 for j in range(i + 1, n):
-                    if abs(left[order[j], i]) * row[0, order[j]] > largest:
-                        best, largest = j, abs(left[order[j], i]) * row[0, order[j]]
-                order[i], order[best] = order[best], order[i]
-                inverse = -1 / left[order[i], i]
+                    if abs(left[order[j], i]) * unit[order[j]] > largest:
+                        best, largest = j, abs(left[order[j], i]) * unit[order[j]]
+                chosen = order[best]
+                order[best], order[i] = order[i], chosen
+                inverse = -1 / left[chosen, i]
                 for j in range(n):
                     factor = left[j, i] * inverse
-                    if j != order[i] and factor != 0:
-                        add_row(left, j, factor, left, order[i])
-                        add_row(right, j, factor, right, order[i])
+                    if j != chosen and factor != 0:
+                        add_row(left, j, factor, left, chosen)
+                        add_row(right, j, factor, right, chosen)
             for i in range(n):
-                set_row(transfers, base + i, 1 / left[order[i], i], right, order[i])
+                set_row(change, i, 1 / left[order[i], i], right, order[i])
+                set_row(transfers, base + i, 1.0, change, i)
 
             # The quadratic form in (w, x, θ, 1): all later slots, then this slot's readings.
-            form.fill(0.0)
+            clear(form)
             for i in range(n, size):
                 for j in range(i, size):
                     a, b = i - d if i < n + d else i, j - d if j < n + d else j
                     form[a, b] = form[b, a] = whole[i, j]
-            for i in range(size, width):
-                row[0, i] = 0.0
+            count = 0
             for station in range(offsets[slot], offsets[slot + 1]):
                 for output in range(gains.shape[2]):
                     gain = gains[member, station, output]
@@ -135,30 +146,23 @@ def eliminate(
                         continue
                     for j in range(d):
                         slope = gain * outputs[member, station, output, 1 + j]
-                        row[0, n + j] = slope * weights[station, 0]
+                        rows[count, n + j] = slope * weights[station, 0]
                         for node in range(DEGREE):
-                            row[0, node * d + j] = slope * weights[station, node + 1]
+                            rows[count, node * d + j] = slope * weights[station, node + 1]
                     for j in range(k):
-                        row[0, n + d + j] = gain * outputs[member, station, output, 1 + d + j]
-                    row[0, last] = residuals[member, station, output]
-                    for i in range(size):
-                        if row[0, i] != 0:
-                            add_row(form, i, row[0, i], row, 0)
+                        rows[count, n + d + j] = gain * outputs[member, station, output, 1 + d + j]
+                    rows[count, last] = residuals[member, station, output]
+                    count += 1
+                    if count == _READINGS_AT_ONCE:
+                        add_product(form, 0, size, rows, 0, rows, 0, count)
+                        count = 0
+            add_product(form, 0, size, rows, 0, rows, 0, count)
 
             # The same form in (ε, x, θ, 1), with the prior of ε.
-            half.fill(0.0)
-            for i in range(size):
-                for j in range(n, size):
-                    half[i, j] = form[i, j]
-            for j in range(n):
-                for i in range(size):
-                    if form[j, i] != 0:
-                        add_row(half, i, form[j, i], transfers, base + j)
-            for i in range(size):
-                set_row(whole, i, 1.0 * (i >= n), half, i)
-            for j in range(n):
-                for i in range(size):
-                    add_row(whole, i, transfers[base + j, i], half, j)
+            clear(half)
+            clear(whole)
+            add_product(half, 0, size, form, 0, change, 0, size)
+            add_product(whole, 0, size, change, 0, half, 0, size)
             for point in range(DEGREE):
                 for i in range(d):
                     r, now = point * d + i, held[member, first + point, i]
@@ -167,19 +171,18 @@ def eliminate(
                     whole[last, last] += now * now
 
             # Eliminate ε. Only the upper triangle is read.
-            product = 1.0
             for i in range(n):
                 pivot = 1.0 if whole[i, i] < 1 else whole[i, i]  # less can only be rounding
                 set_row(pivots, base + i, 1 / pivot, whole, i)
-                for j in range(i + 1, size):
-                    add_row(whole, j, -whole[i, j], pivots, base + i)
+                set_row(half, 0, -1.0, whole, i)
+                add_product(whole, i + 1, size, half, 0, pivots, base + i, 1)
                 pivots[base + i, i] = pivot
                 product *= pivot
-                if product > 1e150 or i == n - 1:
+                if product > 1e150:
                     log_determinant += np.log(product)
                     product = 1.0
 
-        log_determinants[member] = log_determinant
+        log_determinants[member] = log_determinant + np.log(product)
         for i in range(k + 1):
             for j in range(i, k + 1):
                 reduced[member, i, j] = reduced[member, j, i] = whole[n + d + i, n + d + j]
@@ -199,14 +202,14 @@ def substitute(
 
     With standard normal ``noise`` the result is a draw; with an empty array it is the mean.
     """
+    expect_short_loops()
     d = path_steps.shape[2]
     n, n_slots = DEGREE * d, path_steps.shape[1] // DEGREE
     size = n + d + borders.shape[1]
     column = np.empty(size)
     for draw in range(len(owners)):
-        column.fill(0.0)
-        for j in range(borders.shape[1]):
-            column[n + d + j] = borders[draw, j]
+        for j in range(n, size):
+            column[j] = borders[draw, j - n - d] if j >= n + d else 0.0
         for slot in range(n_slots):
             base = (owners[draw] * n_slots + slot) * n
             for i in range(n - 1, -1, -1):
@@ -243,14 +246,18 @@ def propagate(
     Sums into ``process_leverage`` the share of each state's ε that the readings determine. At the stations
     it fills ``output_variances`` (from the jets ``outputs``) and ``state_covariances``, unless empty.
     """
+    expect_short_loops()
     n_slots, d, k = len(widths), process_leverage.shape[1], parameter_covariances.shape[1]
     n = DEGREE * d
     size, width = n + d + k, transfers.shape[1]
-    inner, mixed, outer = np.zeros((size, width)), np.zeros((size, width)), np.zeros((size, width))
-    turned, entries, places = np.zeros((size, width)), np.empty(size), np.empty(size, np.intp)
+    inner, half, outer = np.empty((width, width)), np.empty((width, width)), np.empty((width, width))
+    change = np.empty((size, width))
+    clear(change)  # of variables, transposed
+    for i in range(n, size):
+        change[i, i] = 1.0
 
     for member in range(len(process_leverage)):
-        outer.fill(0.0)
+        clear(outer)
         for i in range(k):
             for j in range(k):
                 outer[n + d + i, n + d + j] = parameter_covariances[member, i, j]
@@ -258,7 +265,7 @@ def propagate(
             base = (member * n_slots + slot) * n
 
             # The covariance of (ε, x, θ).
-            inner.fill(0.0)
+            clear(inner)
             for i in range(n, size):
                 for j in range(i, size):
                     inner[i, j] = inner[j, i] = outer[i - d if i < n + d else i, j - d if j < n + d else j]
@@ -273,43 +280,52 @@ def propagate(
                 if widths[slot] > 0:
                     process_leverage[member, i % d] += 1 - variance
 
-            # The covariance of (w, x, θ): apply the transfer from each side in turn.
-            for side in range(2):
-                source, target = (turned, outer) if side else (inner, mixed)
-                for i in range(size):
-                    set_row(target, i, 1.0 * (i >= n), source, i)
+            # The covariance of (w, x, θ).
+            for i in range(n):
                 for j in range(size):
-                    for i in range(n):
-                        add_row(target, i, transfers[base + i, j], source, j)
-                for i in range(0 if side else size):
-                    for j in range(size):
-                        turned[j, i] = mixed[i, j]
+                    change[j, i] = transfers[base + i, j]
+            clear(half)
+            clear(outer)
+            add_product(half, 0, size, inner, 0, change, 0, size)
+            add_product(outer, 0, size, change, 0, half, 0, size)
 
             for station in range(offsets[slot], offsets[slot + 1]):
                 for output in range(output_variances.shape[2]):
-                    count = 0
-                    for j in range(d + k):
-                        slope = outputs[member, station, output, 1 + j]
-                        for node in range(0 if slope == 0 else DEGREE + 1 if j < d else 1):
-                            places[count] = (node - 1) * d + j if node else n + j
-                            entries[count] = slope * weights[station, node] if j < d else slope
-                            count += 1
                     variance = 0.0
-                    for a in range(count):
-                        total = 0.0
-                        for b in range(count):
-                            total += outer[places[a], places[b]] * entries[b]
-                        variance += entries[a] * total
+                    for i in range(d + k):
+                        for j in range(i + 1 if outputs[member, station, output, 1 + i] != 0 else 0):
+                            if outputs[member, station, output, 1 + j] != 0:
+                                entry = _covariance_at(outer, weights, station, i, j, d)
+                                variance += (
+                                    (1 if i == j else 2)
+                                    * outputs[member, station, output, 1 + i]
+                                    * outputs[member, station, output, 1 + j]
+                                    * entry
+                                )
                     output_variances[member, station, output] = variance
                 for i in range(state_covariances.shape[2]):
                     for j in range(i + 1):
-                        total = 0.0
-                        for a in range(DEGREE + 1):
-                            for b in range(DEGREE + 1):
-                                entry = outer[
-                                    (a - 1) * d + i if a else n + i, (b - 1) * d + j if b else n + j
-                                ]
-                                total += weights[station, a] * weights[station, b] * entry
+                        entry = _covariance_at(outer, weights, station, i, j, d)
                         state_covariances[member, station, i, j] = state_covariances[
                             member, station, j, i
-                        ] = total
+                        ] = entry
+
+
+@inline_kernel
+def _covariance_at(covariance: Floats, weights: Floats, station: int, i: int, j: int, d: int) -> float:
+    """The covariance at a station of two among (states, parameters), with ``j <= i``."""
+    n, total = DEGREE * d, 0.0
+    if j >= d:
+        return covariance[n + i, n + j]
+    w0, w1, w2, w3 = weights[station, 0], weights[station, 1], weights[station, 2], weights[station, 3]
+    c0, c1, c2, c3 = np.uintp(n + j), np.uintp(j), np.uintp(d + j), np.uintp(2 * d + j)
+    for node in range(DEGREE + 1 if i < d else 1):
+        row = np.uintp((node - 1) * d + i if node else n + i)
+        along = (
+            w0 * covariance[row, c0]
+            + w1 * covariance[row, c1]
+            + w2 * covariance[row, c2]
+            + w3 * covariance[row, c3]
+        )
+        total += weights[station, node] * along if i < d else along
+    return total

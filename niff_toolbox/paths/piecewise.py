@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from ..arrays import Floats, Ints
 from ..kernels import kernel
 
-DEGREE = 3
+DEGREE = 3  # a few loops over the nodes are written out, for speed
 
 # A piece is known by its values at the Lobatto nodes, which include both ends. All are shares of its width.
 NODES = (np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots(), 1] + 1) / 2
@@ -21,7 +21,7 @@ _MONOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 def basis(shares: Floats) -> Floats:
     """The weight of each node in the value at each share."""
-    return np.vander(shares, DEGREE + 1, increasing=True) @ _MONOMIALS
+    return np.array([np.ones_like(shares), shares, shares * shares, shares * shares * shares]).T @ _MONOMIALS
 
 
 def basis_slope(shares: Floats) -> Floats:
@@ -39,9 +39,16 @@ def brownian_modes(shares: Floats, degrees: range) -> Floats:
     )
 
 
+_UNRESOLVED = np.polyfit(
+    _SHARES := np.linspace(0, 1, 2 * DEGREE + 1),
+    _SHARES - (brownian_modes(_SHARES, range(DEGREE)) ** 2).sum(1),
+    2 * DEGREE,
+)
+
+
 def unresolved_variance(shares: Floats) -> Floats:
     """The variance of unit Brownian motion on a unit piece that the piece's polynomial cannot hold."""
-    return np.maximum(shares - (brownian_modes(shares, range(DEGREE)) ** 2).sum(1), 0.0)
+    return np.where((shares > 0) & (shares < 1), np.polyval(_UNRESOLVED, shares), 0.0).clip(0)
 
 
 @dataclass(frozen=True)
@@ -66,11 +73,10 @@ class Stations:
 @kernel
 def _interpolate(paths: Floats, slots: Ints, weights: Floats, values: Floats) -> None:
     for member in range(len(paths)):
-        for station in range(len(slots)):
-            first = slots[station] * DEGREE - 1
-            for state in range(paths.shape[2]):
-                total = 0.0
-                for node in range(DEGREE + 1):
+        for state in range(paths.shape[2]):
+            for station in range(len(slots)):
+                first, total = np.uintp(slots[station] * DEGREE - 1), 0.0
+                for node in range(np.uintp(DEGREE + 1)):
                     total += weights[station, node] * paths[member, first + node, state]
                 values[member, station, state] = total
 

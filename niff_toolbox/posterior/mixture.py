@@ -8,14 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, slices
+from ..arrays import Batch, Floats, Ints, slices
 from ..inference.factor import Factor
-from ..inference.marginal import Marginal, Sample
+from ..inference.marginal import Marginal
+from ..inference.problem import Point
 from ..kernels import kernel
 from ..paths.piecewise import DEGREE, Stations, brownian_modes, unresolved_variance
 from .base import Draws, Posterior
 
 _EXTRA_MODES = 24
+
+
+@dataclass
+class Anchors(Batch):
+    point: Point
+    local_spread: Floats
 
 
 @dataclass
@@ -26,11 +33,11 @@ class AnchoredDraws(Draws):
 
 
 class PathMixture(Posterior):
-    def __init__(self, marginal: Marginal, anchors: Sample) -> None:
+    def __init__(self, marginal: Marginal, anchors: Anchors) -> None:
         self.problem, self.levels = marginal.problem, marginal.levels
         self.system, self.experiments = self.problem.system, self.problem.experiments
         self.initial_priors, self.scales = self.problem.local.priors, self.problem.scales
-        self.anchors, self.local_spread = anchors.settled.point, anchors.settled.local_spread
+        self.anchors, self.local_spread = anchors.point, anchors.local_spread
 
     @abstractmethod
     def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:

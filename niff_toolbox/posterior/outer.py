@@ -9,9 +9,9 @@ from ..inference.engine import Result
 from ..inference.laplace import Laplace
 from ..inference.marginal import Marginal, Sample
 from ..randomness import even_normals, matched
-from .mixture import PathMixture
+from .mixture import Anchors, PathMixture
 
-_MOST_ANCHORS = 12
+_MOST_ANCHORS = 6
 
 
 class LaplacePosterior(PathMixture):
@@ -26,22 +26,21 @@ class LaplacePosterior(PathMixture):
             laplace.mode.root,
         )
         self.levels, self.n_theta = center.marginal.levels, k
-        anchors, self.stretches = center.sample, np.eye(k)[None]
+        outer = center.outer[None]
         if len(self.weak):
-            normals = even_normals(256, len(self.weak), rng)
+            drawn = laplace.weak_levels(even_normals(256, len(self.weak), rng))[0]
             count = int(np.clip(0.5 / center.marginal.problem.cost, 3, _MOST_ANCHORS))
-            normals = normals[_representatives(self._effects(laplace.weak_levels(normals)[0]), count)]
-            normals = np.pad(normals, ((0, 0), (0, self.root.shape[1])))
-            samples, stretches = [], []
-            for part in slices(len(normals), center.marginal.problem.batch_size):
-                outer, start, _, stretch = laplace.transport(normals[part])
-                samples.append(center.marginal.sample(outer, start, tolerance=1e-2))
-                stretches.append(stretch)
-            anchors = Sample.join([*samples, anchors])
-            sound = np.isfinite(anchors.log_density)
-            anchors, self.stretches = anchors[sound], np.vstack([*stretches, self.stretches])[sound]
-        super().__init__(center.marginal, anchors)
-        self.anchor_outer = anchors.outer
+            outer = drawn[_representatives(self._effects(drawn), count)]
+        anchors, stretches = [], []
+        for part in slices(len(outer), center.marginal.problem.batch_size):
+            factor, shift, stretch = laplace.conditioned(outer[part])
+            anchors.append(Anchors(factor.step(shift).applied(factor.expansion.point), factor.local_spread()))
+            stretches.append(stretch)
+        super().__init__(center.marginal, Anchors.join(anchors))
+        self.anchor_outer, self.stretches = (
+            np.hstack([self.anchors.theta, outer[:, k:]]),
+            np.vstack(stretches),
+        )
 
     def _effects(self, outer: Floats) -> Floats:
         """Weak levels on an axis that gives no room to values too small to matter."""
@@ -86,7 +85,7 @@ class WeightedPosterior(PathMixture):
 
     def __init__(self, marginal: Marginal, sample: Sample, weights: Floats) -> None:
         kept = weights > 1e-3 / len(weights)
-        super().__init__(marginal, sample[kept])
+        super().__init__(marginal, Anchors(sample.settled.point, sample.settled.local_spread)[kept])
         self.outer, self.cumulative = sample.outer[kept], np.cumsum(weights[kept]) / weights[kept].sum()
 
     def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
