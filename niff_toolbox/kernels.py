@@ -23,9 +23,6 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-inline_kernel = numba.njit(inline="always")
-
-
 def padded(width: int) -> int:
     """The row length that the instructions below need for this many columns."""
     return -(-width // LANES) * LANES

@@ -102,11 +102,12 @@ class Factor:
         slope, members = evaluation.theta_slope, len(self.energy)
         natural = slope[:, :, None] * slope[:, None, :] * (0.0 if covariance is None else covariance)
         leverage = np.zeros((members, d))
-        variances = np.empty((members, len(stations), evaluation.outputs.shape[2] * outputs))
+        variances = np.zeros((members, len(stations), evaluation.outputs.shape[2] * outputs))
         states = np.empty((members, len(stations), *[0 if outputs else d] * 2))
+        used = self.problem.system.outputs.used if outputs else np.arange(d + slope.shape[1]) < d
         sweeps.propagate(
             *(self.problem.mesh.widths, self._transfers, self._pivots, natural),
-            *(stations.offsets, stations.weights, evaluation.outputs, leverage, variances, states),
+            *(stations.offsets, stations.weights, evaluation.outputs, used, leverage, variances, states),
         )
         return leverage, variances if outputs else states
 

@@ -19,7 +19,7 @@ from ..randomness import even_levels
 from .laplace import Laplace
 from .marginal import Sample
 
-GOOD_SPREAD = 0.3  # of the log weights: no mean can then be off by more than this many standard deviations
+GOOD_SPREAD = 0.25  # of the weights about their mean of 1. No mean is off by more standard deviations.
 _BUDGET = 6.0  # in the seconds of Problem.cost
 _STEPS_A_DRAW = 4
 _MOST_DRAWS = 30_000
@@ -140,7 +140,11 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
     # A first few draws settle the clear cases.
     for count, bar in ((16, GOOD_SPREAD / 2), (min(affordable // 16, 48), GOOD_SPREAD)):
         log_weights = extend(standard(1e6), count) if count else targets - proposed
-        spread = float(log_weights.std()) if np.isfinite(log_weights).all() else math.inf
+        spread = (
+            float(_normalized(log_weights).std() * len(points))
+            if np.isfinite(log_weights).any()
+            else math.inf
+        )
         if spread < bar:
             return Correction(spread, float(special.logsumexp(log_weights)))
     if affordable < 200 or not np.isfinite(log_weights).any():

@@ -6,19 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats
 from ..progress import Report
 from .factor import Factor
 from .levels import Levels, levels_of, rescaled
 from .marginal import Center, Marginal, Mode, climb
 from .newton import descend
 from .problem import Point
-from .profiles import Profile, scan
+from .profiles import Profile, linearized_evidence, scan, scan_ridge
 from .refinement import estimate_error, most_slots, refined
 from .search import Candidate
 from .survey import Survey
 
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
+_SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log density than this
+_RIDGE_FREEDOM = 30.0
+_RIDGE_BUDGET = 10.0  # in the seconds of Problem.cost
 
 
 @dataclass
@@ -26,9 +29,7 @@ class Laplace:
     """A map from standard normals to the outer unknowns: first the weak levels, then all the rest."""
 
     mode: Mode
-    weak: Ints
     profiles: list[Profile]
-    pivots: Floats
     mesh_error: float
 
     @property
@@ -36,26 +37,23 @@ class Laplace:
         return self.mode.center
 
     @property
-    def log_root(self) -> float:
-        return float(np.linalg.slogdet(np.delete(self.mode.root, self.weak, 0))[1])
-
-    @property
     def log_evidence(self) -> float:
-        gaussian = self.log_root + 0.5 * np.log(2 * np.pi) * self.mode.root.shape[1]
-        return float(self.center.sample.log_density[0] + gaussian + sum(p.log_mass for p in self.profiles))
+        return self.mode.log_mass - sum(p.log_density(self.center.outer[p.index]) for p in self.profiles)
 
     def weak_levels(self, normals: Floats) -> tuple[Floats, Floats]:
         """The center with its weak levels drawn, and the log of that map's determinant."""
         outer, log_slope = np.tile(self.center.outer, (len(normals), 1)), np.zeros(len(normals))
-        for index, profile, column in zip(self.weak, self.profiles, normals.T):
-            outer[:, index], own = profile(column)
+        for profile, column in zip(self.profiles, normals.T):
+            outer[:, profile.index], own = profile(column)
+            outer += profile.shifts(outer[:, profile.index])
             log_slope += own
         return outer, log_slope
 
     def conditioned(self, outer: Floats) -> tuple[Factor, Floats, Floats]:
-        """For other weak levels: the factor, and the shift and stretch that they give the parameters."""
-        joint, own = self.center.refactored(outer), self.center.joint
-        return joint.factor, joint.theta - own.theta, joint.root @ np.linalg.inv(own.root)
+        """For other weak levels: the factor, the step to the parameters' mean, and the stretch about it."""
+        center = self.center
+        joint, on_ridge = center.refactored(outer), (outer - center.outer)[:, : center.marginal.n_theta]
+        return joint.factor, joint.theta + on_ridge, joint.root @ np.linalg.inv(center.joint.root)
 
     def transport(self, normals: Floats) -> tuple[Floats, Point, Floats]:
         """Outer coordinates, paths to start from, and the log of the map's determinant.
@@ -64,13 +62,21 @@ class Laplace:
         """
         center, k = self.center, self.center.marginal.n_theta
         outer, log_slope = self.weak_levels(normals)
-        offsets = normals[:, len(self.weak) :] @ self.mode.root.T
-        if not len(self.weak):
-            return outer + offsets, center.starts(outer + offsets), log_slope + self.log_root
+        offsets, log_slope = (
+            normals[:, len(self.profiles) :] @ self.mode.root.T,
+            log_slope + self.mode.log_root,
+        )
+        if not self.profiles:
+            return outer + offsets, center.starts(outer + offsets), log_slope
         factor, shift, stretch = self.conditioned(outer)
-        offsets[:, :k] = shift + np.einsum("bij,bj->bi", stretch, offsets[:, :k])
-        start = factor.step(offsets[:, :k]).applied(factor.expansion.point)
-        return outer + offsets, start, log_slope + self.log_root + np.linalg.slogdet(stretch)[1]
+        start = factor.step(shift + np.einsum("bij,bj->bi", stretch, offsets[:, :k])).applied(
+            factor.expansion.point
+        )
+        return (
+            np.hstack([start.theta, (outer + offsets)[:, k:]]),
+            start,
+            log_slope + np.linalg.slogdet(stretch)[1],
+        )
 
 
 def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Center, float]:
@@ -94,32 +100,62 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
     return Center(marginal, marginal.sample(outer[None], point, 0.01 * center.tolerance)), error.size
 
 
+def _weak_profiles(center: Center) -> list[Profile]:
+    levels, k, freedom = center.marginal.levels, center.marginal.n_theta, center.freedom
+    weak = freedom < np.where(levels.is_process[levels.learned], _WEAK_PROCESS, _WEAK_NOISE)
+    values = levels_of(center.point)[0, levels.learned]
+    # A level can be spared only if another could take its place. Of such rivals, one is scanned.
+    strong = np.flatnonzero(~weak)
+    if len(strong) > 1 or (center.forcing**2).sum() > _WEAK_PROCESS:
+        priors = [levels.coordinates.priors[i] for i in strong]
+        lowered = np.array(
+            [p.coordinate(max(values[i] / 20, p.quantile(1e-9))) for p, i in zip(priors, strong)]
+        )
+        losses = center.joint.log_evidence - linearized_evidence(center, k + strong, lowered)
+        losses += [
+            p.log_density(center.outer[k + i]) - p.log_density(low)
+            for p, i, low in zip(priors, strong, lowered)
+        ]
+        if (losses < _SHOULDER).any():
+            weak[strong[np.nanargmin(losses)]] = True
+    return [scan(center, k + i, values[i] / np.sqrt(freedom[i].clip(1e-9, 1))) for i in np.flatnonzero(weak)]
+
+
+def _freedom_at(center: Center, profile: Profile, normal: float) -> float:
+    """A bound on the degrees of freedom at a quantile of a level: they grow at most as its square."""
+    i = profile.index - center.marginal.n_theta
+    now = levels_of(center.point)[0, center.marginal.levels.learned[i]]
+    return center.freedom[i] * (profile.prior.value(np.float64(profile.quantile(normal))) / now) ** 2
+
+
 def fit_laplace(found: Candidate, survey: Survey, report: Report) -> Laplace:
     problem, point = rescaled(found.problem, found.point)
     levels = Levels(problem, survey, levels_of(point)[0], found.freedom)
-    marginal, k = Marginal(problem, levels), len(problem.theta)
+    marginal = Marginal(problem, levels)
     outer = np.r_[point.theta[0], levels.coordinates_of(levels_of(point)[0])]
     center = Center(marginal, marginal.sample(outer[None], point, 0.2))
-    thresholds = np.where(levels.is_process[levels.learned], _WEAK_PROCESS, _WEAK_NOISE)
 
     # Scans, mesh and mode each depend a little on the others.
     for _ in range(5):
         report("weighing the noise levels", 0.2)
-        freedom = center.freedom
-        weak = np.flatnonzero(freedom < thresholds)
-        pivots = (levels_of(center.point)[0, levels.learned] / np.sqrt(freedom.clip(1e-9, 1)))[weak]
-        profiles = [scan(center, k + i, pivot) for i, pivot in zip(weak, pivots)]
+        profiles = _weak_profiles(center)
+        weak = np.array([profile.index for profile in profiles], np.intp)
+        reach = [_freedom_at(center, profile, 1.6) for profile in profiles]
         if profiles:
             outer = center.outer.copy()
-            outer[k + weak] = [profile.median for profile in profiles]
+            outer[weak] = [profile.quantile(0.0) for profile in profiles]
             center = Center(center.marginal, center.near(outer[None]))
-        medians = levels_of(center.point)[0, levels.learned[weak]] * np.sqrt(freedom[weak].clip(1))
         center, mesh_error = _on_fine_mesh(center, survey, report)
         report("finding the mode", 0.5)
-        mode = climb(center, np.delete(np.arange(len(outer)), k + weak))
+        mode = climb(center, np.delete(np.arange(len(outer)), weak))
         climbed = mode.center.sample.log_density[0] - center.sample.log_density[0]
         center = mode.center
-        # Freedom grows at most as the square of a level, so this bounds it at the medians.
-        if climbed < 2 and (medians < pivots * np.sqrt(3 * thresholds[weak])).all():
+        if not climbed > 2:
             break
-    return Laplace(mode, k + weak, profiles, pivots, mesh_error)
+
+    sweeps = 40 * (len(mode.free) + 1)  # for one ridge
+    for position in np.argsort(reach)[::-1][: int(_RIDGE_BUDGET / (sweeps * center.marginal.problem.cost))]:
+        if reach[position] > _RIDGE_FREEDOM and len(mode.free):
+            report("weighing the noise levels", 0.55)
+            profiles[position] = scan_ridge(mode, profiles[position])
+    return Laplace(mode, profiles, mesh_error)

@@ -62,7 +62,9 @@ class Center:
         self.marginal, self.sample, self.outer = marginal, sample, sample.outer[0]
         self.point = sample.settled.point
         self.factor = Factor(marginal.problem, marginal.problem.expand(self.point))
-        self.joint = JointStep(self.factor)
+        # At a mode, the slope of the path's volume cancels the energy's. Nearby it is taken to be the same.
+        self.tilt = -JointStep(self.factor).gradient
+        self.joint = JointStep(self.factor, self.tilt)
         self.forcing = self.factor.step(np.zeros_like(self.point.theta)).forcing
 
     @cached_property
@@ -104,7 +106,9 @@ class Center:
         point = with_levels(
             self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :])
         )
-        return JointStep(Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])))
+        return JointStep(
+            Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])), self.tilt
+        )
 
 
 def _axes(center: Center, free: Ints) -> Floats:
@@ -167,14 +171,26 @@ class Mode:
 
     center: Center
     root: Floats
+    free: Ints
     remaining: float  # the step not taken, in standard deviations
+
+    @property
+    def log_root(self) -> float:
+        return float(np.linalg.slogdet(self.root[self.free])[1])
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's integral over the free coordinates."""
+        return float(
+            self.center.sample.log_density[0] + self.log_root + 0.5 * np.log(2 * np.pi) * len(self.free)
+        )
 
 
 def climb(center: Center, free: Ints) -> Mode:
     """Newton's method on the free outer coordinates, which include every parameter."""
     marginal = center.marginal
     if not len(free):
-        return Mode(center, np.zeros((len(center.outer), 0)), 0.0)
+        return Mode(center, np.zeros((len(center.outer), 0)), free, 0.0)
     if center.sample.settled.gain[0] > 0.01 * center.tolerance:
         center = Center(marginal, center.near(center.outer[None], 0.01 * center.tolerance))
     for _ in range(_MAX_ROUNDS):
@@ -198,4 +214,4 @@ def climb(center: Center, free: Ints) -> Mode:
         if distance < 0.5 or share * distance < 0.05:
             distance *= 1 - share
             break
-    return Mode(center, root, distance)
+    return Mode(center, root, free, distance)

@@ -59,10 +59,6 @@ def _backtrack(
     return result, moved
 
 
-def _is_short(problem: Problem, step: Step) -> Bools:
-    return (np.abs(step.path) / problem.scales).max((1, 2)) < _SETTLED_PATH
-
-
 class JointStep:
     """A Gauss-Newton step in the parameters as well as the path, for each member of a factor."""
 
@@ -170,14 +166,14 @@ def settle(
         step = factor.step(np.zeros_like(factor.gradient))
         merit = Merit(problem, step, with_theta=False)
         start = merit(expansion)
-        gain = start - factor.energy
+        gain, lengths = start - factor.energy, (np.abs(step.path) / problem.scales).max((1, 2))
         converged = (gain < tolerance + 1e-13 * np.abs(start)) & (
-            (gain < 1e-3 * tolerance) | _is_short(problem, step)
+            (gain < 1e-3 * tolerance) | (lengths < _SETTLED_PATH)
         )
         done = converged | stuck | ~np.isfinite(gain) | (taken == max_steps)
         if done.any():
             slopes = np.subtract(*factor.balance(step.forcing)) if pulls else np.empty((len(gain), 0))
-            last = step.applied(expansion.point, 1.0 * (gain < 1))
+            last = step.applied(expansion.point, 1.0 * ((gain < 1) & (lengths < 0.3)))
             result = Settled(
                 last, factor.energy, factor.log_volume, factor.gradient, factor.local_spread(), slopes, gain
             )

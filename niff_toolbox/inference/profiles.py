@@ -1,31 +1,36 @@
 """Tabulated posteriors for noise levels that the data barely determine.
 
 When the equations are exact, the evidence is flat in the log of the process noise up to a cliff. No
-Gaussian describes that, so such a level is scanned instead.
+Gaussian describes that, so such a *weak* level is scanned instead.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import interpolate, special
 
 from ..arrays import Floats, slices
-from .marginal import Center
+from ..model.priors import Prior
+from .marginal import Center, Mode, climb
 
 _STRIDE = 0.8  # in the log of the level
 _DEPTH = 8.0  # a scan stops this far below the highest log density
-_GRID = np.linspace(-1, 1, 801)
 
 
 @dataclass(frozen=True)
 class Profile:
     """A map from a standard normal to one outer coordinate, piecewise linear between table entries."""
 
+    index: int
+    prior: Prior
+    pivot: float  # a level near which the evidence starts to change
     normals: Floats
     coordinates: Floats
-    log_mass: float  # the integral over the coordinate, relative to the density at the median
+    log_densities: Floats
+    ridge: tuple[Floats, Floats] | None = None  # squared levels, and how the other unknowns shift with them
 
     def __call__(self, normals: Floats) -> tuple[Floats, Floats]:
         """The coordinates, and the log of their slopes."""
@@ -33,68 +38,109 @@ class Profile:
         slopes = (np.diff(self.coordinates) / np.diff(self.normals))[cell]
         return self.coordinates[cell] + slopes * (normals - self.normals[cell]), np.log(slopes)
 
-    @property
-    def median(self) -> float:
-        return float(self(np.zeros(1))[0][0])
+    def quantile(self, normal: float) -> float:
+        return float(np.interp(normal, self.normals, self.coordinates))
+
+    def log_density(self, coordinate: float) -> float:
+        return float(np.interp(coordinate, self.coordinates, self.log_densities))
+
+    def shifts(self, coordinates: Floats) -> Floats | float:
+        if self.ridge is None:
+            return 0.0
+        squares, shifts = self.ridge
+        return np.column_stack(
+            [np.interp(self.prior.value(coordinates) ** 2, squares, column) for column in shifts.T]
+        )
+
+
+def _prior(center: Center, index: int) -> Prior:
+    return center.marginal.levels.coordinates.priors[index - center.marginal.n_theta]
+
+
+def linearized_evidence(center: Center, indices: np.ndarray, coordinates: Floats) -> Floats:
+    """The log evidence with one outer coordinate changed at a time, the parameters integrated out."""
+    outer = np.tile(center.outer, (len(coordinates), 1))
+    outer[np.arange(len(outer)), indices] = coordinates
+    parts = slices(len(outer), center.marginal.problem.batch_size)
+    return np.concatenate([np.empty(0), *(center.refactored(outer[part]).log_evidence for part in parts)])
 
 
 def scan(center: Center, index: int, pivot: float) -> Profile:
-    """The posterior of one outer coordinate, the parameters integrated out and the other levels held.
+    """The posterior of one level, with the others held."""
+    prior = _prior(center, index)
+    first = np.log(pivot) + _STRIDE * np.array([-2.5, -1.2, 0, 1, 2, 3, 4])
+    table = _tabulate(
+        prior, pivot, first, lambda at: linearized_evidence(center, np.full(len(at), index), at)
+    )
+    return Profile(index, prior, pivot, *table)
 
-    ``pivot`` is a level near which the evidence starts to change.
+
+def scan_ridge(mode: Mode, rough: Profile) -> Profile:
+    """The posterior of one level, with the free unknowns refitted at each value.
+
+    This is for a level that competes with others to explain the same scatter.
     """
-    marginal = center.marginal
-    prior = marginal.levels.coordinates.priors[index - marginal.n_theta]
+    center, prior, index = mode.center, rough.prior, rough.index
+    modes = {center.outer[index]: mode}
+
+    def refit(coordinates: Floats) -> Floats:
+        for coordinate in sorted(coordinates, key=lambda value: abs(value - center.outer[index])):
+            nearest = modes[
+                min(modes, key=lambda value: abs(prior.value(value) - prior.value(coordinate)))
+            ].center
+            outer = nearest.outer.copy()
+            outer[index] = coordinate
+            modes[coordinate] = climb(Center(center.marginal, nearest.near(outer[None])), mode.free)
+        return np.array([modes[value].log_mass for value in coordinates]) - prior.log_density(coordinates)
+
+    high = float(prior.value(np.float64(rough.quantile(2.0))))
+    table = _tabulate(
+        prior, high / 3, np.log(high) + np.array([-3.0, -1.2, -0.5, 0.0, 0.4]), refit, stride=0.4
+    )
+    coordinates = np.array(sorted(modes))
+    outer = np.array([modes[value].center.outer for value in coordinates])
+    shifts = outer - center.outer
+    shifts[:, index] = 0.0
+    for row, shift in zip(outer, shifts):  # this part is added anew for each draw
+        shift[: center.marginal.n_theta] -= center.refactored(row[None]).theta[0]
+    return Profile(index, prior, rough.pivot, *table, (prior.value(coordinates) ** 2, shifts))
+
+
+def _tabulate(
+    prior: Prior, pivot: float, logs: Floats, evidence_at: Callable[[Floats], Floats], stride: float = _STRIDE
+) -> tuple[Floats, Floats, Floats]:
+    """Extend a first grid in the log of the level until it covers the posterior, and invert its integral."""
     ends = prior.quantile(np.array([1e-6, 1 - 1e-6])).clip(1e-300)
     lowest, highest = np.log(ends)
     evidence: dict[float, float] = {}
-
-    def visit(logs: Floats) -> None:
-        logs = np.array(sorted(set(logs.clip(lowest, highest)) - set(evidence)))
-        outer = np.tile(center.outer, (len(logs), 1))
-        outer[:, index] = prior.coordinate(np.exp(logs))
-        for part in slices(len(logs), marginal.problem.batch_size):
-            evidence.update(
-                zip(logs[part], np.nan_to_num(center.refactored(outer[part]).log_evidence, nan=-1e300))
-            )
-
-    visit(np.clip(np.log(pivot), lowest, highest) + _STRIDE * np.array([-2.5, -1.2, 0, 1, 2, 3, 4]))
+    wanted = list(logs)
     for _ in range(25):
+        fresh = np.array(sorted(set(np.clip(wanted, lowest, highest)) - set(evidence)))
+        evidence.update(zip(fresh, np.nan_to_num(evidence_at(prior.coordinate(np.exp(fresh))), nan=-1e300)))
         logs = np.array(sorted(evidence))
-        heights = np.array([evidence[log] for log in logs])
-        coordinates = prior.coordinate(np.exp(logs))
-        per_log = prior.log_density(coordinates) + np.log(
-            np.exp(logs) / prior.value_and_slope(coordinates)[1]
+        heights, coordinates = np.array([evidence[log] for log in logs]), prior.coordinate(np.exp(logs))
+        density = (
+            heights + prior.log_density(coordinates) + logs - np.log(prior.value_and_slope(coordinates)[1])
         )
-        depths = (heights + per_log).max() - heights - per_log
-        alive, high = depths < _DEPTH, depths < _DEPTH / 3
+        alive, high = density > density.max() - _DEPTH, density > density.max() - _DEPTH / 3
         rises = np.abs(np.diff(heights))
         wanted = list(
-            ((logs[1:] + logs[:-1]) / 2)[(high[1:] | high[:-1]) & (rises > 7) & (np.diff(logs) > 0.1)]
+            ((logs[1:] + logs[:-1]) / 2)[(high[1:] | high[:-1]) & (rises > 7) & (np.diff(logs) > 0.05)]
         )
-        if alive[0] and logs[0] > lowest and not (len(rises) and rises[0] < 0.15 and logs[0] < np.log(pivot)):
+        if alive[0] and logs[0] > lowest and not (len(rises) and rises[0] < 0.3 and logs[0] < np.log(pivot)):
             wanted.append(logs[0] - 2 * _STRIDE)
         if alive[-1] and logs[-1] < highest:
-            wanted.append(logs[-1] + _STRIDE * (3 if len(rises) and rises[-1] < 0.05 else 1))
+            wanted.append(logs[-1] + stride * (3 if len(rises) and rises[-1] < 0.05 else 1))
         if not wanted:
             break
-        visit(np.array(wanted))
 
-    heights = np.maximum(heights - heights.max(), -1e3)
-    curve = interpolate.PchipInterpolator(logs, heights)
-    outermost = prior.coordinate(ends)
-    first, last = (
-        (outermost[0] if alive[0] else coordinates[0]),
-        (outermost[1] if alive[-1] else coordinates[-1]),
-    )
-    grid = (first + last) / 2 + (last - first) / 2 * _GRID
+    curve = interpolate.PchipInterpolator(logs, np.maximum(heights - heights.max(), -1e3))
+    grid = np.linspace(*np.where(alive[[0, -1]], prior.coordinate(ends), coordinates[[0, -1]]), 1001)
     log_density = curve(np.log(prior.value(grid)).clip(logs[0], logs[-1])) + prior.log_density(grid)
     log_density -= log_density.max()
     cumulative = np.r_[
         0, np.cumsum(np.exp(log_density[1:]) + np.exp(log_density[:-1])) * (grid[1] - grid[0]) / 2
     ]
-    normals = np.linspace(-3.5, 3.5, 71)
+    normals = np.linspace(-3.5, 3.5, 141)
     table = np.interp(special.ndtr(normals) * cumulative[-1], cumulative, grid)
-    return Profile(
-        normals, table, float(np.log(cumulative[-1]) - np.interp(table[len(table) // 2], grid, log_density))
-    )
+    return normals, table, np.interp(table, grid, log_density) - np.log(cumulative[-1])

@@ -15,8 +15,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..kernels import LANES, add_product, add_row, clear, expect_short_loops, inline_kernel, kernel, set_row
+from ..arrays import Bools, Floats, Ints
+from ..kernels import LANES, add_product, add_row, clear, expect_short_loops, kernel, set_row
 from ..paths.piecewise import DEGREE, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS
 
 _READINGS_AT_ONCE = 32
@@ -237,6 +237,7 @@ def propagate(
     offsets: Ints,
     weights: Floats,
     outputs: Floats,
+    used: Bools,
     process_leverage: Floats,
     output_variances: Floats,
     state_covariances: Floats,
@@ -244,14 +245,15 @@ def propagate(
     """Sweep forward through the selected inverse (Takahashi's recursion).
 
     Sums into ``process_leverage`` the share of each state's ε that the readings determine. At the stations
-    it fills ``output_variances`` (from the jets ``outputs``) and ``state_covariances``, unless empty.
+    it sums ``output_variances`` from the jets ``outputs`` and fills ``state_covariances``, unless they are
+    empty. ``used`` marks the states and parameters that those need.
     """
     expect_short_loops()
     n_slots, d, k = len(widths), process_leverage.shape[1], parameter_covariances.shape[1]
     n = DEGREE * d
     size, width = n + d + k, transfers.shape[1]
     inner, half, outer = np.empty((width, width)), np.empty((width, width)), np.empty((width, width))
-    change = np.empty((size, width))
+    change, block = np.empty((size, width)), np.empty((DEGREE + 1, DEGREE + 1))
     clear(change)  # of variables, transposed
     for i in range(n, size):
         change[i, i] = 1.0
@@ -289,43 +291,38 @@ def propagate(
             add_product(half, 0, size, inner, 0, change, 0, size)
             add_product(outer, 0, size, change, 0, half, 0, size)
 
-            for station in range(offsets[slot], offsets[slot + 1]):
-                for output in range(output_variances.shape[2]):
-                    variance = 0.0
-                    for i in range(d + k):
-                        for j in range(i + 1 if outputs[member, station, output, 1 + i] != 0 else 0):
-                            if outputs[member, station, output, 1 + j] != 0:
-                                entry = _covariance_at(outer, weights, station, i, j, d)
-                                variance += (
-                                    (1 if i == j else 2)
-                                    * outputs[member, station, output, 1 + i]
-                                    * outputs[member, station, output, 1 + j]
-                                    * entry
-                                )
-                    output_variances[member, station, output] = variance
-                for i in range(state_covariances.shape[2]):
-                    for j in range(i + 1):
-                        entry = _covariance_at(outer, weights, station, i, j, d)
-                        state_covariances[member, station, i, j] = state_covariances[
-                            member, station, j, i
-                        ] = entry
-
-
-@inline_kernel
-def _covariance_at(covariance: Floats, weights: Floats, station: int, i: int, j: int, d: int) -> float:
-    """The covariance at a station of two among (states, parameters), with ``j <= i``."""
-    n, total = DEGREE * d, 0.0
-    if j >= d:
-        return covariance[n + i, n + j]
-    w0, w1, w2, w3 = weights[station, 0], weights[station, 1], weights[station, 2], weights[station, 3]
-    c0, c1, c2, c3 = np.uintp(n + j), np.uintp(j), np.uintp(d + j), np.uintp(2 * d + j)
-    for node in range(DEGREE + 1 if i < d else 1):
-        row = np.uintp((node - 1) * d + i if node else n + i)
-        along = (
-            w0 * covariance[row, c0]
-            + w1 * covariance[row, c1]
-            + w2 * covariance[row, c2]
-            + w3 * covariance[row, c3]
-        )
-        total += weights[station, node] * along if i < d else along
-    return total
+            # At a station, one pair of states or parameters at a time.
+            stations = range(np.uintp(offsets[slot]), np.uintp(offsets[slot + 1]))
+            for i in range(d + k):
+                for j in range(i + 1):
+                    if not (used[i] and used[j]):
+                        continue
+                    for a in range(DEGREE + 1):
+                        for b in range(DEGREE + 1):  # a parameter is the same at every node
+                            row, column = (
+                                (a - 1) * d + i if a and i < d else n + i,
+                                (b - 1) * d + j if b and j < d else n + j,
+                            )
+                            block[a, b] = outer[row, column]
+                    for station in stations:
+                        w0, w1, w2, w3 = (
+                            weights[station, 0],
+                            weights[station, 1],
+                            weights[station, 2],
+                            weights[station, 3],
+                        )
+                        entry = 0.0
+                        for a in range(DEGREE + 1):
+                            entry += weights[station, a] * (
+                                w0 * block[a, 0] + w1 * block[a, 1] + w2 * block[a, 2] + w3 * block[a, 3]
+                            )
+                        for output in range(output_variances.shape[2]):
+                            slopes = (
+                                outputs[member, station, output, 1 + i]
+                                * outputs[member, station, output, 1 + j]
+                            )
+                            output_variances[member, station, output] += (1 if i == j else 2) * slopes * entry
+                        if state_covariances.shape[2]:
+                            state_covariances[member, station, i, j] = state_covariances[
+                                member, station, j, i
+                            ] = entry

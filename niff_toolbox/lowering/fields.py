@@ -37,6 +37,7 @@ class Field(ABC):
 
     def __init__(self, layout: Layout, size: int) -> None:
         self.layout, self.size = layout, size
+        self.used = np.ones(self.width - 1, bool)  # the states and unknown parameters that may matter
 
     @abstractmethod
     def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
@@ -88,6 +89,8 @@ class NativeField(Field):
         self.program = program
         variables = [("state", i) for i in range(layout.n_states)]
         self.jet_program = with_jacobian(program, variables + [("parameter", i) for i in layout.unknown])
+        nonzero = [self.jet_program.nodes[i] != ("constant", 0.0) for i in self.jet_program.results]
+        self.used = np.reshape(nonzero, (self.size, -1))[:, 1:].any(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeField, (self.layout, self.program)

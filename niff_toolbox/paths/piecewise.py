@@ -17,11 +17,14 @@ DEGREE = 3  # a few loops over the nodes are written out, for speed
 NODES = (np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots(), 1] + 1) / 2
 GAUSS_POINTS, GAUSS_WEIGHTS = (legendre.leggauss(DEGREE)[0] + 1) / 2, legendre.leggauss(DEGREE)[1] / 2
 _MONOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
+_LAGRANGE = np.array([np.prod(node - np.delete(NODES, i)) for i, node in enumerate(NODES)])
 
 
 def basis(shares: Floats) -> Floats:
     """The weight of each node in the value at each share."""
-    return np.array([np.ones_like(shares), shares, shares * shares, shares * shares * shares]).T @ _MONOMIALS
+    # Lagrange's product form is exact at the nodes, so a state cannot leak from one experiment to the next.
+    a, b, c, d = shares - NODES[:, None]
+    return np.column_stack([b * c * d, a * c * d, a * b * d, a * b * c]) / _LAGRANGE
 
 
 def basis_slope(shares: Floats) -> Floats:
@@ -75,9 +78,10 @@ def _interpolate(paths: Floats, slots: Ints, weights: Floats, values: Floats) ->
     for member in range(len(paths)):
         for state in range(paths.shape[2]):
             for station in range(len(slots)):
-                first, total = np.uintp(slots[station] * DEGREE - 1), 0.0
-                for node in range(np.uintp(DEGREE + 1)):
-                    total += weights[station, node] * paths[member, first + node, state]
+                first = np.uintp(slots[station] * DEGREE)
+                total = weights[station, 0] * paths[member, first - np.uintp(first > 0), state]
+                for node in range(np.uintp(DEGREE)):
+                    total += weights[station, node + np.uintp(1)] * paths[member, first + node, state]
                 values[member, station, state] = total
 
 

@@ -19,13 +19,8 @@ class LaplacePosterior(PathMixture):
 
     def __init__(self, laplace: Laplace, rng: np.random.Generator) -> None:
         center, k = laplace.center, laplace.center.marginal.n_theta
-        self.weak, self.profiles, self.pivots, self.root = (
-            laplace.weak,
-            laplace.profiles,
-            laplace.pivots,
-            laplace.mode.root,
-        )
-        self.levels, self.n_theta = center.marginal.levels, k
+        self.profiles, self.root = laplace.profiles, laplace.mode.root
+        self.weak = np.array([profile.index for profile in self.profiles], np.intp)
         outer = center.outer[None]
         if len(self.weak):
             drawn = laplace.weak_levels(even_normals(256, len(self.weak), rng))[0]
@@ -44,11 +39,11 @@ class LaplacePosterior(PathMixture):
 
     def _effects(self, outer: Floats) -> Floats:
         """Weak levels on an axis that gives no room to values too small to matter."""
-        values = self.levels.coordinates.values(outer[:, self.n_theta :])[:, self.weak - self.n_theta]
-        return np.log(np.hypot(values, 0.5 * self.pivots))
+        effects = [np.hypot(p.prior.value(outer[:, p.index]), 0.5 * p.pivot) for p in self.profiles]
+        return np.log(effects).T.reshape(len(outer), len(effects))
 
     def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
-        n_weak, n_outer, k = len(self.weak), len(self.root), self.n_theta
+        n_weak, n_outer, k = len(self.weak), len(self.root), len(self.problem.theta)
         shape = (count, n_outer + len(self.scales))
         normals = rng.standard_normal(shape) if joint else even_normals(*shape, rng)
         drawn = np.zeros((count, n_outer))

@@ -17,6 +17,7 @@ from ..simulation.synthetic import override_start
 from .base import Draws, Posterior
 
 _CELLS_AT_ONCE = 1_000_000
+_LEAST_DRAWS = 32  # fewer would waste the stepper's vector instructions
 
 
 @dataclass
@@ -69,7 +70,10 @@ def _fresh_run(
 
 def _most_draws(posterior: Posterior, table: Table) -> int:
     model = posterior.system.model
-    return 2 * max(4, _CELLS_AT_ONCE // (2 * len(table.times) * max(len(model.states), len(model.outputs))))
+    return 2 * max(
+        _LEAST_DRAWS // 2,
+        _CELLS_AT_ONCE // (2 * len(table.times) * max(len(model.states), len(model.outputs))),
+    )
 
 
 def predictions(

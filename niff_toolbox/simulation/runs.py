@@ -9,7 +9,7 @@ from ..model.system import System
 from ..records.experiments import Timeline
 from . import stepper
 
-_DRAWS_IN_STEP = 16  # enough to share the cost of the inputs, few enough that a hard draw delays few others
+_DRAWS_IN_STEP = 64  # enough to share the cost of the inputs, few enough that a hard draw delays few others
 _STEPS_A_CALL = 50_000  # Python gets control back this often, so Ctrl-C works
 _MAX_STEPS = 20_000_000  # beyond those that the stops force
 _NOISE_RESOLUTION = 0.2  # the longest span of constant process noise, in the fastest time scale
@@ -48,7 +48,7 @@ class Course:
         process_noise: Floats,
         scale: Floats,
         rng: np.random.Generator,
-        tolerance: float = 1e-7,
+        tolerance: float = 1e-6,
     ) -> Floats:
         """Coordinates of each draw at the times, shape (draws, times, states); NaN once a draw diverges.
 
@@ -72,7 +72,7 @@ class Course:
                 state = states[group].flatten()
                 state[np.repeat(~np.isfinite(states[group]).all(1), n_states)] = np.nan
                 size = np.tile(np.where(scale > 0, 1e-3 * scale, 1e-40), count)
-                control = np.array([self.first, (stops[-1] - self.first) * 1e-3, tolerance, 0, 0, 0])
+                control = np.array([self.first, (stops[-1] - self.first) * 1e-3, 0, 0, 0, 0])
                 course = (self.timeline.start, signals.times, signals.coefficients, stops, slots, spans)
                 draws = (
                     parameters[group].copy(),
@@ -87,6 +87,7 @@ class Course:
                         dynamics.width,
                         *course,
                         *draws,
+                        tolerance,
                         rng,
                         *progress,
                         _STEPS_A_CALL,

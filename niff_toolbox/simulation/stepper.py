@@ -58,9 +58,8 @@ _RODAS_COUPLING = _table(
     [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
 )
 
-_LOOSEST_TOLERANCE = 1e-4
 # The fields of the `control` array, which carries the stepper's state from one call to the next.
-TIME, STEP, TOLERANCE, IMPLICIT, NEXT_STOP, STEPS_TAKEN = range(6)
+TIME, STEP, LEAST_STEP, IMPLICIT, NEXT_STOP, STEPS_TAKEN = range(6)
 
 
 @kernel
@@ -74,6 +73,16 @@ def _set_context(
         for power in range(polynomials.shape[2] - 1, -1, -1):
             total = total * share + polynomials[row, i, power]
         context[1 + i] = total
+
+
+@kernel
+def _combine(target: Floats, base: Floats, weights: Floats, count: int, stages: Floats) -> None:
+    for cell in range(len(target)):
+        target[cell] = base[cell]
+    for j in range(count):
+        weight = weights[j]
+        for cell in range(len(target)):
+            target[cell] += weight * stages[j, cell]
 
 
 @kernel
@@ -120,6 +129,7 @@ def advance(
     parameters: Floats,
     spread: Floats,
     logarithmic: Bools,
+    tolerance: float,
     rng: Any,
     state: Floats,
     forcing: Floats,
@@ -139,18 +149,20 @@ def advance(
     d = cells // n_draws
     context = np.empty(1 + polynomials.shape[1])
     stages = np.zeros((7, cells))
-    trial, rate, drift, error = np.empty(cells), np.empty(cells), np.empty(cells), np.empty(cells)
+    trial, rate, drift, previous = np.empty(cells), np.empty(cells), np.empty(cells), np.empty(cells)
     jacobians, inverses = np.empty((n_draws, d, jet_width)), np.empty((n_draws, d, 2 * d))
-    errors = np.empty(n_draws)
-    time, step, tolerance = control[TIME], control[STEP], control[TOLERANCE]
+    errors, zeros = np.empty(n_draws), np.zeros(cells)
+    time, step, least_step = control[TIME], control[STEP], control[LEAST_STEP]
+    checkpoint = time
     method, stop = int(control[IMPLICIT]), int(control[NEXT_STOP])
     row = votes = rejected = taken = 0
 
     while stop < len(stops) and taken < budget:
         if time >= stops[stop]:
             if slots[stop] >= 0:
-                for cell in range(cells):
-                    results[cell // d, slots[stop], cell % d] = state[cell]
+                for draw in range(n_draws):
+                    for a in range(d):
+                        results[draw, slots[stop], a] = state[draw * d + a]
             stop += 1
             if stop < len(stops) and noise_spans[stop] > 0:
                 for cell in range(cells):  # neighbouring draws mirror each other, which steadies the mean
@@ -163,7 +175,7 @@ def advance(
         while row + 1 < len(input_times) and input_times[row + 1] <= time + h / 2:
             row += 1
         # Stages stay just inside the step, so that a switch at either end is seen from the right side.
-        inset = min(4 * np.spacing(abs(start) + time + h), h / 4)
+        inset = min(1e-15 * (abs(start) + time + h), h / 4)
         speed = 0.0
         if method:
             _set_context(context, start, time + inset, row, input_times, polynomials)
@@ -176,13 +188,10 @@ def advance(
                 drift[cell] = (drift[cell] - jacobians[cell // d, cell % d, 0]) / nudge
 
         for i in range(7):
-            for cell in range(cells):
-                error[cell] = trial[cell]  # the previous stage's state, for the stiffness test
-                trial[cell] = state[cell]
-            for j in range(i):
-                weight = _COMBINATIONS[method, i, j]
+            if i == 6:
                 for cell in range(cells):
-                    trial[cell] += weight * stages[j, cell]
+                    previous[cell] = trial[cell]
+            _combine(trial, state, _COMBINATIONS[method, i], i, stages)
             if method and i == 6:
                 break
             moment = time + min(max(_STAGE_TIMES[method, i] * h, inset), h - inset)
@@ -203,44 +212,51 @@ def advance(
                         total += inverses[draw, a, d + b] * rate[draw * d + b]
                     stages[i, draw * d + a] = total
 
-        worst = 0.0
+        _combine(rate, zeros, _COMBINATIONS[method, 7], 7 - method, stages)  # now the error
+        slack, rise, run = 1e-3 * np.sqrt(h), 0.0, 0.0
+        for cell in range(cells):
+            scale = 1.0 if logarithmic[cell] else max(abs(state[cell]), abs(trial[cell])) + size[cell]
+            drift[cell] = 1 / (tolerance * scale + slack * spread[cell])
+            rate[cell] = (rate[cell] * drift[cell]) ** 2 + 0 * trial[cell]  # a NaN state must spoil it
+        worst, hardest = 0.0, 0
         for draw in range(n_draws):
-            squares = rise = run = 0.0
-            for cell in range(draw * d, draw * d + d):
-                total = 0.0
-                for j in range(7 - method):
-                    total += _COMBINATIONS[method, 7, j] * stages[j, cell]
-                scale = 1.0 if logarithmic[cell] else max(abs(state[cell]), abs(trial[cell])) + size[cell]
-                weight = 1 / (tolerance * scale + 1e-3 * spread[cell] * np.sqrt(h))
-                squares += (total * weight) ** 2 + 0 * trial[cell]
-                rise += ((stages[6, cell] - stages[5, cell]) * weight) ** 2
-                run += ((trial[cell] - error[cell]) * weight) ** 2
+            squares = 0.0
+            for cell in range(np.uintp(draw * d), np.uintp(draw * d + d)):
+                squares += rate[cell]
             errors[draw] = 0.0 if np.isnan(state[draw * d]) else squares / d if squares < 1e300 else 1e300
-            worst = max(worst, errors[draw])
-            if not method and rise > 0 and run > 0:
-                speed = max(speed, np.sqrt(rise / run))
+            if errors[draw] > worst:
+                worst, hardest = errors[draw], draw
+        for cell in range(hardest * d, 0 if method else hardest * d + d):
+            rise += ((stages[6, cell] - stages[5, cell]) * drift[cell]) ** 2
+            run += ((trial[cell] - previous[cell]) * drift[cell]) ** 2
+        if rise > 0 and run > 0:
+            speed = np.sqrt(rise / run)
 
         growth = min(max(0.9 * (worst + 1e-30) ** (-0.125 if method else -0.1), 0.2), 5.0)
-        shortest = 32 * np.spacing(time) + 1e-30 * stops[-1]
-        if worst > 1 and h > shortest:
-            step, rejected = h * growth, rejected + 1
+        shortest = max(7e-15 * time + 1e-30 * stops[-1], least_step)
+        rejected += worst > 1
+        if worst > 1 and h > 1.001 * shortest:
+            step = max(h * growth, shortest)
         else:
-            for draw in range(n_draws):
-                for cell in range(draw * d, draw * d + d):
-                    state[cell] = trial[cell] if errors[draw] <= 1e6 else np.nan
-                    if 1e-3 * abs(state[cell]) > size[cell]:
-                        size[cell] = 1e-3 * abs(state[cell])
+            for cell in range(cells):
+                state[cell] = trial[cell]
+                size[cell] = max(size[cell], 1e-3 * abs(trial[cell]))
+            for cell in range(cells if worst == 1e300 else 0):
+                if errors[cell // d] == 1e300:
+                    state[cell] = np.nan
             time = stops[stop] if h == remaining else time + h
             step = max(h * growth, step if h == remaining else shortest)
             votes = votes + 1 if (speed < 0.5 if method else speed > 2.5) else max(votes - 1, 0)
             if votes > 15:
                 method, votes = 1 - method, 0
-        if taken % 1000 == 0:
-            # So many rejections mean chatter about a discontinuity, such as dry friction at rest.
-            if rejected > 250 and step < 1e-5 * stops[-1]:
-                tolerance = max(min(10 * tolerance, _LOOSEST_TOLERANCE), tolerance)
-            rejected = 0
+        if taken % 200 == 0:
+            # Many failures and no headway mean chatter about a discontinuity, such as dry friction at
+            # rest. No step meets the tolerance there, so short ones are accepted as they come.
+            short = min(1e-5 * stops[-1], 1e-2 * (stops[stop] - stops[stop - 1]))
+            stalled = rejected > 40 and time - checkpoint < 400 * short
+            least_step, rejected, checkpoint = short if stalled else 0.0, 0, time
+            method = 0 if stalled else method
 
-    control[TIME], control[STEP], control[TOLERANCE] = time, step, tolerance
+    control[TIME], control[STEP], control[LEAST_STEP] = time, step, least_step
     control[IMPLICIT], control[NEXT_STOP] = method, stop
     control[STEPS_TAKEN] += taken
