@@ -124,7 +124,7 @@ class Factor:
         problem, expansion = self.problem, self.expansion
         leverage, variances = self._propagate(covariance, problem.stations, outputs=True)
         up, down = np.empty((2, len(leverage), len(problem.channels)))
-        for i, (family, rows) in enumerate(zip(problem.system.model.families, problem.channels)):
+        for i, (family, rows) in enumerate(zip(problem.families, problem.channels)):
             shares = variances[:, rows, i] * expansion.gains[:, rows, i] ** 2
             up[:, i], down[:, i] = (
                 pull.sum(1) for pull in family.scale_balance(expansion.residuals[:, rows, i], shares)

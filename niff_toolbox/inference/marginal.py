@@ -63,8 +63,8 @@ class Center:
         self.point = sample.settled.point
         self.factor = Factor(marginal.problem, marginal.problem.expand(self.point))
         # At a mode, the slope of the path's volume cancels the energy's. Nearby it is taken to be the same.
-        self.tilt = -JointStep(self.factor).gradient
-        self.joint = JointStep(self.factor, self.tilt)
+        self._balanced = JointStep(self.factor)
+        self.joint = JointStep(self.factor, self._balanced)
         self.forcing = self.factor.step(np.zeros_like(self.point.theta)).forcing
 
     @cached_property
@@ -107,7 +107,7 @@ class Center:
             self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :])
         )
         return JointStep(
-            Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])), self.tilt
+            Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])), self._balanced
         )
 
 

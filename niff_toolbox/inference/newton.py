@@ -60,15 +60,23 @@ def _backtrack(
 
 
 class JointStep:
-    """A Gauss-Newton step in the parameters as well as the path, for each member of a factor."""
+    """A Gauss-Newton step in the parameters as well as the path, for each member of a factor.
 
-    def __init__(self, factor: Factor, tilt: Floats | float = 0.0) -> None:
+    With ``balanced``, the step at a mode, the energy is tilted by the slope that would cancel that step.
+    """
+
+    def __init__(self, factor: Factor, balanced: JointStep | None = None) -> None:
         problem = factor.problem
         prior_energy, slope, curvature = problem.theta.energy(factor.expansion.point.theta)
-        self.factor, self.gradient = factor, factor.gradient + slope + tilt
+        self.factor, self.gradient = factor, factor.gradient + slope
         self.precision = factor.curvature + curvature[:, :, None] * np.eye(len(problem.theta))
         self.root = inverse_root(self.precision)
         self.covariance = self.root @ transposed(self.root)
+        if balanced is not None:
+            # Where the parameters are freer than at the mode, the same slope would carry them off.
+            tilt = balanced.gradient[0]
+            there, here = (np.linalg.norm(tilt @ root, axis=1) for root in (balanced.root, self.root))
+            self.gradient -= tilt * np.where(here > there, there / here.clip(1e-300), 1.0)[:, None]
         self.theta = -np.einsum("bij,bj->bi", self.covariance, self.gradient)
         self._held_energy = factor.energy + prior_energy
 

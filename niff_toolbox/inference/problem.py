@@ -78,7 +78,7 @@ class Problem:
         times = [experiment.times for experiment in experiments]
         self.stations, self.reading_context = mesh.locate(times), self.context(times)
         self.readings = np.concatenate([experiment.readings for experiment in experiments])
-        self.present = ~np.isnan(self.readings)
+        self.families, self.present = system.model.families, ~np.isnan(self.readings)
         self.channels = [slice(None) if column.all() else np.flatnonzero(column) for column in self.present.T]
         self._positive_free = np.flatnonzero(system.model.positive[system.free])
 
@@ -146,7 +146,7 @@ class Problem:
         evaluation = self.evaluate(point) if evaluation is None else evaluation
         residuals, gains = np.zeros((2, len(point), *self.readings.shape))
         misfit = evaluation.local_energy.copy()
-        for i, (family, rows) in enumerate(zip(self.system.model.families, self.channels)):
+        for i, (family, rows) in enumerate(zip(self.families, self.channels)):
             energy, residuals[:, rows, i], gains[:, rows, i] = family.expand(
                 self.readings[rows, i], evaluation.outputs[:, rows, i, 0], point.noise[:, i, None]
             )

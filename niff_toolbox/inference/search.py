@@ -86,9 +86,12 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
             for pull in descent.factor.balance(descent.step.forcing, descent.joint.covariance)
         )
         levels, ratio = levels_of(descent.expansion.point)[0], np.log(up / down)
-        # The fixed point creeps where the evidence is flat, so a move that repeats itself grows.
-        power = np.where(
-            ratio * previous > 0.5 * previous**2, np.minimum(2 * power, 8), np.where(is_process, 1.0, 0.5)
+        # The fixed point creeps where the evidence is flat, so a move that repeats itself grows. One that
+        # undoes itself shrinks.
+        repeats, reverses = ratio * previous > 0.5 * previous**2, ratio * previous < -0.5 * previous**2
+        usual = np.where(is_process, 1.0, 0.5)
+        power = np.select(
+            [repeats, reverses], [np.minimum(2 * power, 8), np.minimum(power, usual) / 2], usual
         )
         previous = ratio
         longest = np.where(down < 2, np.log(10), np.log(3.5))

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..lowering.fields import Field
 from ..model.laws import Normal
+from ..model.noise import Family, NormalNoise
 from ..model.priors import Coordinates, Prior
 from ..model.system import System
 from ..paths.piecewise import DEGREE
@@ -32,6 +33,16 @@ class _Stillness(Field):
 
     def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
         return np.zeros((*states.shape, self.width))
+
+
+class _AboutReading(NormalNoise):
+    """The Gaussian that matches a family where the output equals the reading. It has no forbidden outputs."""
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    def expand(self, reading: Floats, output: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
+        return super().expand(reading, output, 1 / self.family.expand(reading, reading, scale)[2])
 
 
 def parameter_coordinates(system: System) -> Coordinates:
@@ -81,6 +92,17 @@ def _flat_start(
     return problem, Point(theta[None], local, path[None], noise[None], scales[None] * np.sqrt(survey.rate))
 
 
+def _smoothed(still: Problem, point: Point, seen: Bools) -> Point:
+    """The path through the readings that changes least. This spoils ``still`` for other uses."""
+    model = still.system.model
+    still.system = still.system.with_dynamics(_Stillness(model.layout, len(seen)))
+    if not model.positive[seen].all() and any(family.name != "normal" for family in model.families):
+        still.families = [_AboutReading(family) for family in model.families]
+        point = settle(still, point, tolerance=0.5, max_steps=30).point
+        still.families = model.families
+    return settle(still, point, tolerance=0.5, max_steps=30).point
+
+
 def starting_point(
     system: System, experiments: Sequence[Experiment], survey: Survey, theta: Floats
 ) -> tuple[Problem, Point]:
@@ -115,8 +137,7 @@ def starting_point(
 
     provisional = np.where(seen, sizes, 1.0)
     still, point = _flat_start(system, experiments, survey, theta, filled(provisional), provisional)
-    still.system = system.with_dynamics(_Stillness(model.layout, len(sizes)))
-    smooth = settle(still, point, tolerance=0.5, max_steps=30).point
+    smooth = _smoothed(still, point, seen)
 
     at_probes = still.mesh.locate([times if e == longest else times[:0] for e in range(len(experiments))])
     probe.states[:, seen] = system.to_states(at_probes.read(smooth.path)[0])[:, seen]
