@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map
 
 from ..arrays import Floats, slices
 from .fields import Field, Layout
@@ -17,47 +14,72 @@ from .fields import Field, Layout
 Instant = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
 
 _POINTS_AT_ONCE = 50_000
+_SINGULAR: type[Exception] = torch.linalg.LinAlgError
+_STEP = 1e-5  # of central differences, as a share of the argument
 
 
-def _holds_tensor(value: Any) -> bool:
-    items = value if isinstance(value, list | tuple) else ()
-    return any(isinstance(item, torch.Tensor) or _holds_tensor(item) for item in items)
+def _is_domain_error(error: Exception) -> bool:
+    """Whether a function raised where array arithmetic would have given NaN."""
+    is_math = isinstance(error, ValueError) and str(error).startswith(("math domain", "expected a "))
+    return is_math or isinstance(error, ArithmeticError | np.linalg.LinAlgError | _SINGULAR)
 
 
-def _stacked(value: Any) -> torch.Tensor:
-    if isinstance(value, list | tuple):
-        return torch.stack([_stacked(item) for item in value])
-    return value.double() if isinstance(value, torch.Tensor) else torch.tensor(value, dtype=torch.float64)
+class PointwiseField(Field):
+    """Called one point at a time and differenced, for functions that branch on values or leave PyTorch."""
 
-
-class DoublePrecision(TorchFunctionMode):
-    """Lets a float32 module or matrix meet float64 states, without changing the user's objects."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def widen(value: Any) -> Any:
-            return (
-                value.double() if isinstance(value, torch.Tensor) and value.dtype == torch.float32 else value
-            )
-
-        kwargs = kwargs or {}
-        if func in (torch.tensor, torch.as_tensor) and args and _holds_tensor(args[0]):
-            return _stacked(args[0])  # torch.tensor would freeze the values and lose their slopes
-        if func is torch.tensor and "dtype" not in kwargs and func(*args, **kwargs).is_floating_point():
-            return func(*args, **kwargs, dtype=torch.float64)  # keeps the digits of a literal such as 0.1
-        if func.__name__ in ("__setitem__", "__get__"):
-            return func(*args, **kwargs)
-        return widen(func(*tree_map(widen, args), **tree_map(widen, kwargs)))
-
-
-class TorchField(Field):
-    """Evaluated in batches and differentiated by ``torch.func``."""
-
-    route = "torch.func"
-    cost = 20.0
+    route = "pointwise"
+    cost = 2000.0
 
     def __init__(self, layout: Layout, size: int, function: Instant) -> None:
         super().__init__(layout, size)
         self.function = function
+
+    def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        shape = (*states.shape[:2], self.size)
+        if not states.size:
+            return np.empty(shape)
+        return self._values(*_flattened(context, states, parameters)).reshape(shape)
+
+    def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        shape = (*states.shape[:2], self.size, self.width)
+        if not states.size:
+            return np.empty(shape)
+        return self._jets(*_flattened(context, states, parameters)).reshape(shape)
+
+    # Below, every argument has one row for each point.
+
+    def _values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        results = np.full((len(context), self.size), np.nan)
+        with torch.enable_grad():  # the function may use autograd itself
+            for i, point in enumerate(zip(*map(torch.tensor, (context, states, parameters)))):
+                try:
+                    results[i] = self.function(*point).detach().numpy()
+                except Exception as error:
+                    if not _is_domain_error(error):
+                        raise
+        return results
+
+    def _jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        n_states, both = self.layout.n_states, np.hstack([states, parameters])
+        sizes = np.abs(np.nan_to_num(both, posinf=0, neginf=0))
+        # The floor keeps the step above rounding where a value passes through zero.
+        steps = _STEP * np.maximum(sizes, 1e-4 * sizes.max(0, initial=0))
+        steps[steps == 0] = 1e-8
+        jets = np.empty((len(context), self.size, self.width))
+        jets[..., 0] = self._values(context, states, parameters)
+        for column, index in enumerate([*range(n_states), *(n_states + i for i in self.layout.unknown)], 1):
+            shift = steps * (np.arange(both.shape[1]) == index)
+            up, down = (self._values(context, *np.hsplit(both + s, [n_states])) for s in (shift, -shift))
+            with np.errstate(all="ignore"):
+                jets[..., column] = np.nan_to_num((up - down) / (2 * steps[:, [index]]), posinf=0, neginf=0)
+        return jets
+
+
+class TorchField(PointwiseField):
+    """Evaluated in batches and differentiated by ``torch.func``."""
+
+    route = "torch.func"
+    cost = 20.0
 
     def _jet(self, context: torch.Tensor, states: torch.Tensor, parameters: torch.Tensor) -> torch.Tensor:
         def twice(x: torch.Tensor, p: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -65,47 +87,41 @@ class TorchField(Field):
             return value, value
 
         (by_state, by_parameter), value = torch.func.jacrev(twice, (0, 1), has_aux=True)(states, parameters)
-        slopes = torch.cat([by_state, by_parameter[:, list(self.layout.unknown)]], 1)
-        return torch.cat([value[:, None], slopes.nan_to_num(0.0, 0.0, 0.0)], 1)
+        return torch.cat([value[:, None], by_state, by_parameter[:, list(self.layout.unknown)]], 1)
 
-    def _map(self, function: Instant, *arguments: torch.Tensor) -> torch.Tensor:
-        return torch.func.vmap(function)(*arguments)
+    def _values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        try:
+            return _batched(self.function, context, states, parameters)
+        except _SINGULAR:  # one singular matrix fails the whole batch
+            return super()._values(context, states, parameters)
 
-    def _run(self, function: Instant, context: Floats, states: Floats, parameters: Floats) -> Floats:
-        draws, points, _ = states.shape
-        flat = np.tile(context, (draws, 1)), states.reshape(draws * points, -1), parameters.repeat(points, 0)
-        with torch.no_grad():
-            parts = [
-                self._map(function, *(torch.tensor(array[part]) for array in flat))
-                for part in slices(draws * points, _POINTS_AT_ONCE)
-            ]
-        results = torch.cat(parts).detach().contiguous().numpy()
-        return results.reshape(draws, points, *results.shape[1:])
-
-    def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
-        return self._run(self.function, context, states, parameters)
-
-    def jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
-        return self._run(self._jet, context, states, parameters)
+    def _jets(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
+        try:
+            jets = _batched(self._jet, context, states, parameters)
+        except _SINGULAR:
+            return super()._jets(context, states, parameters)
+        # In reverse mode a NaN in the unused branch of a where() spoils slopes that do exist.
+        spoiled = (np.isfinite(jets[..., :1]) & ~np.isfinite(jets)).any((1, 2))
+        if spoiled.any():
+            differenced = super()._jets(context[spoiled], states[spoiled], parameters[spoiled])
+            jets[spoiled] = np.where(np.isfinite(jets[spoiled]), jets[spoiled], differenced)
+        return jets
 
 
-class PointwiseField(TorchField):
-    """Called one point at a time and differenced, for functions that branch on values or leave PyTorch."""
+def _flattened(context: Floats, states: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+    draws, points, n_states = states.shape
+    return (
+        np.tile(context, (draws, 1)),
+        np.ascontiguousarray(states.reshape(-1, n_states)),
+        parameters.repeat(points, 0),
+    )
 
-    route = "pointwise"
-    cost = 2000.0
 
-    def _jet(self, context: torch.Tensor, states: torch.Tensor, parameters: torch.Tensor) -> torch.Tensor:
-        n_states, both = len(states), torch.cat([states, parameters])
-        columns = [self.function(context, states, parameters)]
-        for index in [*range(n_states), *(n_states + i for i in self.layout.unknown)]:
-            step = torch.zeros_like(both)
-            step[index] = 1e-5 * abs(both[index]) or 1e-8
-            up, down = (
-                self.function(context, z[:n_states], z[n_states:]) for z in (both + step, both - step)
-            )
-            columns.append(((up - down) / (2 * step[index])).nan_to_num(0.0, 0.0, 0.0))
-        return torch.stack(columns, 1)
-
-    def _map(self, function: Instant, *arguments: torch.Tensor) -> torch.Tensor:
-        return torch.stack([function(*point) for point in zip(*arguments)])
+def _batched(function: Instant, *arguments: Floats) -> Floats:
+    # Under no_grad, PyTorch's batched slopes of linalg.solve and det are silently wrong.
+    with torch.enable_grad():
+        parts = [
+            torch.func.vmap(function)(*(torch.tensor(array[part]) for array in arguments)).detach()
+            for part in slices(len(arguments[0]), _POINTS_AT_ONCE)
+        ]
+    return torch.cat(parts).contiguous().numpy()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from .graph import Program, with_jacobian
 from .native import Routine, compile_program
 
@@ -37,7 +37,7 @@ class Field(ABC):
 
     def __init__(self, layout: Layout, size: int) -> None:
         self.layout, self.size = layout, size
-        self.used = np.ones(self.width - 1, bool)  # the states and unknown parameters that may matter
+        self.used: Bools = np.ones(self.width - 1, bool)  # the states and unknown parameters that may matter
 
     @abstractmethod
     def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
@@ -54,7 +54,7 @@ class Field(ABC):
     @contextmanager
     def routine(self, jets: bool) -> Iterator[Any]:
         """A C function for native kernels to call. What it raises in Python is raised on leaving."""
-        layout, failures = self.layout, []
+        layout, failures = self.layout, list[BaseException]()
 
         def view(address: int, *shape: int) -> Floats:
             ctype = np.ctypeslib.as_ctypes_type(np.float64) * int(np.prod(shape))
@@ -90,7 +90,7 @@ class NativeField(Field):
         variables = [("state", i) for i in range(layout.n_states)]
         self.jet_program = with_jacobian(program, variables + [("parameter", i) for i in layout.unknown])
         nonzero = [self.jet_program.nodes[i] != ("constant", 0.0) for i in self.jet_program.results]
-        self.used = np.reshape(nonzero, (self.size, -1))[:, 1:].any(0)
+        self.used = np.asarray(np.reshape(nonzero, (self.size, -1))[:, 1:].any(0))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeField, (self.layout, self.program)

@@ -58,6 +58,9 @@ Node = tuple[Any, ...]
 class GraphTooLargeError(ValueError):
     """The equations need more operations than can be compiled in reasonable time."""
 
+    def __init__(self, message: str = f"the equations need more than {MAX_NODES:,} operations") -> None:
+        super().__init__(message)
+
 
 @dataclass(frozen=True)
 class Program:
@@ -73,13 +76,14 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._index: dict[Node, int] = {}
+        self._elementwise = 0  # counts what simplifies away too, since that also takes time
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
 
     def intern(self, *node: Any) -> int:
         if node not in self._index:
             if len(self.nodes) >= MAX_NODES:
-                raise GraphTooLargeError(f"the equations need more than {MAX_NODES:,} operations")
+                raise GraphTooLargeError
             self._index[node] = len(self.nodes)
             self.nodes.append(node)
         return self._index[node]
@@ -128,6 +132,9 @@ class Graph:
         if not any(np.ndim(operand) for operand in operands):
             return np.array(self(operation, *map(int, operands)))
         together = np.broadcast(*operands)
+        self._elementwise += together.size
+        if self._elementwise > MAX_NODES:
+            raise GraphTooLargeError
         return np.array([self(operation, *items) for items in together], np.intp).reshape(together.shape)
 
     def fold(self, operation: str, operands: Iterable[Any]) -> Ints:
@@ -135,6 +142,14 @@ class Graph:
         for operand in rest:
             first = self.each(operation, first, operand)
         return np.asarray(first)
+
+    def dependents(self, kind: str) -> set[int]:
+        """The leaves of a kind, and every node that is computed from one."""
+        found: set[int] = set()
+        for index, (operation, *operands) in enumerate(self.nodes):
+            if operation == kind or (operation in PRIMITIVES and not found.isdisjoint(operands)):
+                found.add(index)
+        return found
 
     def program(self, results: Sequence[int]) -> Program:
         """The nodes that the results need, and no others."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,15 @@ from .functions import FUNCTIONS, OPERATORS, Function
 from .graph import Graph
 
 # Operations that only move elements about. Run on node indices in place of numbers, they trace themselves.
-_MOVES = frozenset(
-    "alias as_strided cat clone copy detach diag diag_embed diagonal diagonal_scatter expand flip gather index "
-    "index_put index_select lift_fresh_copy permute repeat reshape roll select select_scatter slice "
-    "slice_scatter split split_with_sizes squeeze stack t transpose tril triu unbind unsqueeze view "
-    "_unsafe_view squeeze_ unsqueeze_ t_ transpose_".split()
+_MOVES = re.compile(
+    "(alias|as_strided|cat|clone|copy|detach|diag|diag_embed|diagonal|diagonal_scatter|expand|flip|gather"
+    "|index|index_put|index_select|lift_fresh|permute|repeat|reshape|roll|select|select_scatter|slice"
+    "|slice_scatter|split|split_with_sizes|squeeze_?|stack|t_?|transpose_?|tril|triu|unbind|unsqueeze_?|view"
+    "|_unsafe_view)(_copy)?"
 )
-_SHAPE_ONLY = frozenset("zeros_like ones_like full_like new_zeros new_ones new_full".split())
+_SHAPE_ONLY = ("zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full")
+_REDUCTIONS = {"sum": OPERATORS["+"], "mean": OPERATORS["+"], "prod": OPERATORS["*"]}
+_REDUCTIONS |= {"amax": FUNCTIONS["max"], "amin": FUNCTIONS["min"]}
 
 
 def _scaled(symbol: str) -> Function:
@@ -36,6 +40,21 @@ def _clamp(g: Graph, a: Any, min: Any = None, max: Any = None) -> Ints:
 
 def _softplus(g: Graph, a: Any, beta: Any = 1, threshold: Any = None) -> Ints:
     return g.each("div", FUNCTIONS["softplus"](g, g.each("mul", beta, a)), beta)
+
+
+def _leaky_relu(g: Graph, a: Any, slope: Any = None) -> Ints:
+    below = g.each("mul", g.constant(0.01) if slope is None else slope, a)
+    return g.each("where", g.each("lt", g.zero, a), a, below)
+
+
+def _elu(g: Graph, a: Any, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Ints:
+    below = g.each("mul", alpha, g.each("expm1", g.each("mul", input_scale, a)))
+    return g.each("mul", scale, g.each("where", g.each("lt", g.zero, a), a, below))
+
+
+def _gelu(g: Graph, a: Any) -> Ints:
+    share = g.each("add", g.one, g.each("erf", g.each("mul", g.constant(0.5**0.5), a)))
+    return g.each("mul", g.each("mul", g.constant(0.5), a), share)
 
 
 def _product(g: Graph, a: Any, b: Any) -> Ints:
@@ -88,6 +107,11 @@ _ARITHMETIC: dict[str, Function] = {
     "relu": lambda g, a: FUNCTIONS["max"](g, a, g.zero),
     "silu": lambda g, a: g.each("mul", a, FUNCTIONS["sigmoid"](g, a)),
     "softplus": _softplus,
+    "leaky_relu": _leaky_relu,
+    "elu": _elu,
+    "gelu": _gelu,
+    "masked_fill": lambda g, a, mask, value: g.each("where", mask, value, a),
+    "bmm": lambda g, a, b: np.array([_product(g, left, right) for left, right in zip(a, b)]),
     "fill": lambda g, a, value: np.broadcast_to(value, a.shape),
     "dot": _product,
     "mv": _product,
@@ -139,51 +163,83 @@ def _apply(graph: Graph, step: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     operation, name = step.target, step.target.overloadpacket.__name__
     if torch.Tag.nondeterministic_seeded in operation.tags:
         raise NotImplementedError(f"{name} is random")
-    traced: list[bool] = []
-    map_aggregate((args, kwargs), lambda value: traced.append(isinstance(value, _Traced)))
-    if not any(traced):
+    if not _depends_on_arguments((args, kwargs)):
         return operation(*args, **kwargs)
     if name in _SHAPE_ONLY:
         return operation(torch.zeros(args[0].nodes.shape, dtype=torch.float64), *args[1:], **kwargs)
-    if name in _MOVES or name.removesuffix("_copy") in _MOVES:
+    if _MOVES.fullmatch(name):
         return _move(graph, operation, args, kwargs)
     if name == "_linalg_check_errors":
         return None
-    if name == "_to_copy" and kwargs.get("dtype", torch.float64).is_floating_point:
-        return args[0]
     first = _nodes(graph, args[0])
+    if name == "_to_copy" and kwargs.get("dtype") is torch.bool:
+        return _Traced(_truth(graph, first))
+    if name == "_to_copy" and (_type(step).is_floating_point or not _type(step.args[0]).is_floating_point):
+        return args[0]
     if name == "_linalg_solve_ex" and first.ndim == 2 and kwargs.get("left", True):
         return [_Traced(_solve(graph, first, _nodes(graph, args[1]))), *[args[0]] * 3]
     if name == "linalg_inv_ex" and first.ndim == 2:
         return [_Traced(_solve(graph, first, _nodes(graph, np.eye(len(first))))), args[0]]
     if name == "constant_pad_nd":
         return _move(graph, operation, (*args[:2], int(_nodes(graph, args[2] if args[2:] else 0))), {})
-    if name in ("sum", "mean", "prod", "cumsum"):
+    if name in ("max", "min") and len(args) == 1:
+        return _Traced(_reduce(graph, f"a{name}", first))
+    if name in _REDUCTIONS or name == "cumsum":
         return _Traced(_reduce(graph, name, first, *args[1:]))
-    if name not in _ARITHMETIC or "rounding_mode" in kwargs:
+    if name == "linalg_vector_norm" and args[1:2] in ((), (2,)):
+        return _Traced(graph.each("sqrt", _reduce(graph, "sum", graph.each("mul", first, first), *args[2:])))
+    is_bitwise = name.startswith("bitwise") and _type(step) is not torch.bool
+    if name not in _ARITHMETIC or is_bitwise or {"rounding_mode", "approximate"} & set(kwargs):
         raise NotImplementedError(f"{name} has no native form")
     operands = {key: _nodes(graph, value) for key, value in kwargs.items()}
-    return _Traced(_ARITHMETIC[name](graph, *(_nodes(graph, value) for value in args), **operands))
+    nodes = _ARITHMETIC[name](graph, *(_nodes(graph, value) for value in args), **operands)
+    # The sum of two truth values is a truth value, not 2.
+    return _Traced(_truth(graph, nodes) if name == "add" and _type(step) is torch.bool else nodes)
+
+
+def _type(step: Any) -> torch.dtype:
+    return step.meta["val"].dtype
+
+
+def _truth(graph: Graph, nodes: Ints) -> Ints:
+    return graph.each("where", nodes, graph.one, graph.zero)
 
 
 def _move(graph: Graph, operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     def as_indices(value: Any) -> Any:
-        if isinstance(value, _Traced) or (isinstance(value, torch.Tensor) and value.is_floating_point()):
+        if isinstance(value, _Traced | torch.Tensor):
             return torch.tensor(_nodes(graph, value), dtype=torch.float64)
         return value
 
-    moved = operation(*map_aggregate(args, as_indices), **kwargs)
-    return map_aggregate(moved, lambda tensor: _Traced(tensor.numpy().astype(np.intp)))  # type: ignore[union-attr,arg-type,return-value]
+    def as_traced(tensor: Any) -> Any:
+        return _Traced(tensor.numpy().astype(np.intp))
+
+    named = dict(zip((argument.name for argument in operation._schema.arguments), args))
+    places = [named.get(key) for key in ("index", "indices")]
+    if _depends_on_arguments(places):
+        raise NotImplementedError("an index that depends on the arguments has no native form")
+    if named.get("accumulate"):
+        raise NotImplementedError("index_put with accumulate has no native form")
+    moved = [a if key in ("index", "indices") else map_aggregate(a, as_indices) for key, a in named.items()]
+    return map_aggregate(operation(*moved, **kwargs), as_traced)
+
+
+def _depends_on_arguments(values: Any) -> bool:
+    traced: list[bool] = []
+    map_aggregate(values, lambda value: traced.append(isinstance(value, _Traced)))
+    return any(traced)
 
 
 def _reduce(graph: Graph, name: str, nodes: Ints, axes: Any = None, keepdim: bool = False) -> Ints:
+    if not nodes.ndim:
+        return nodes
     if name == "cumsum":
         rows = np.moveaxis(nodes, axes, 0)
         return np.moveaxis(np.array([graph.fold("add", rows[: i + 1]) for i in range(len(rows))]), 0, axes)
     axes = tuple(range(nodes.ndim)) if axes in (None, []) else tuple(np.atleast_1d(axes))
     result = nodes
     for axis in axes:
-        folded = graph.fold("mul" if name == "prod" else "add", np.moveaxis(result, axis, 0))
+        folded = reduce(partial(_REDUCTIONS[name], graph), np.moveaxis(result, axis, 0))
         result = np.expand_dims(folded, axis)
     if name == "mean":
         result = graph.each("div", result, graph.constant(nodes.size // result.size))

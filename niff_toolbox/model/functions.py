@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,24 +12,25 @@ import torch
 
 from ..arrays import Floats
 from ..exceptions import shorten, suggestion
-from ..lowering.eager import DoublePrecision, PointwiseField, TorchField
+from ..lowering.eager import PointwiseField, TorchField
 from ..lowering.fields import Field, NativeField
 from ..lowering.graph import Graph
+from ..lowering.precision import DoublePrecision
 from ..lowering.tracing import trace
 from .declaration import Declaration, split
 from .priors import Prior
-from .values import Shapes, require_known
+from .values import Shapes, as_table, require_known
 
 _PROBES = 6
 
 
 class _Names(dict[str, torch.Tensor]):
-    def __init__(self, kind: str, values: dict[str, torch.Tensor]) -> None:
+    def __init__(self, key: str, kind: str, values: dict[str, torch.Tensor]) -> None:
         super().__init__(values)
-        self.kind = kind
+        self.key, self.kind = key, kind
 
     def __missing__(self, name: str) -> torch.Tensor:
-        raise ValueError(f"the function asks for the unknown {self.kind} {name!r}. {suggestion(name, self)}")
+        raise ValueError(f"{self.key} asks for the unknown {self.kind} {name!r}. {suggestion(name, self)}")
 
 
 class FlatFunction:
@@ -41,12 +43,12 @@ class FlatFunction:
         model = self.declaration
         # Copies, so that a function which updates an argument in place harms nothing.
         context, states, parameters = context.clone(), states.clone(), parameters.clone()
-        with DoublePrecision():
+        with DoublePrecision(like=states):
             results = model.functions[self.key](
                 context[0],
-                _Names("state", split(states, model.state_shapes)),
-                _Names("parameter", split(parameters, model.parameter_shapes)),
-                _Names("input", dict(zip(model.inputs, context[1:]))),
+                _Names(self.key, "state", split(states, model.state_shapes)),
+                _Names(self.key, "parameter", split(parameters, model.parameter_shapes)),
+                _Names(self.key, "input", dict(zip(model.inputs, context[1:]))),
             )
         if not isinstance(results, Mapping):
             raise TypeError(f"{self.key} must return a dict from names to tensors, not {shorten(results)}")
@@ -57,6 +59,8 @@ class FlatFunction:
             return torch.stack([self._tensor(name, item) for item in value])
         if not isinstance(value, torch.Tensor | float | int | np.number | np.ndarray):
             raise TypeError(f"{self.key} returns {shorten(value)} for {name!r}, which is not a tensor")
+        if value.is_complex() if isinstance(value, torch.Tensor) else np.iscomplexobj(value):
+            raise TypeError(f"{self.key} returns a complex number for {name!r}")
         return value.double() if isinstance(value, torch.Tensor) else torch.tensor(value, dtype=torch.float64)
 
     def __call__(
@@ -81,13 +85,17 @@ class FlatFunction:
         return flat
 
 
+def _plausible_states(initial: Prior | float | str | None, levels: Floats) -> Floats:
+    if isinstance(initial, Prior):
+        return initial.quantile(levels)
+    return initial * (1 - 0.05 * levels) if isinstance(initial, float) and initial else levels
+
+
 def _probes(model: Declaration) -> tuple[Floats, Floats, Floats]:
     """Plausible and varied arguments: one point, and several draws of the states and parameters."""
     rng = np.random.default_rng(0)
     levels = rng.uniform(0.1, 0.9, (model.layout.n_states, _PROBES))
-    states = np.column_stack(
-        [entry.quantile(u) if isinstance(entry, Prior) else u for entry, u in zip(model.initial, levels)]
-    )
+    states = np.column_stack(list(map(_plausible_states, model.initial, levels)))
     states[:, model.positive] = np.log(states[:, model.positive])
     parameters = np.array([model.typical_parameters(u) for u in rng.uniform(0.3, 0.7, _PROBES)])
     context = rng.uniform(0.5, 1, (_PROBES, model.layout.n_context))
@@ -100,22 +108,56 @@ def _example(model: Declaration) -> list[torch.Tensor]:
     return [torch.tensor(array) for array in (context[0], states[0, 0], parameters[0])]
 
 
+@contextmanager
+def _first_call(key: str) -> Iterator[None]:
+    """Say which function failed, since a traceback through made-up arguments would not."""
+    try:
+        with torch.enable_grad():
+            yield
+    except Exception as error:
+        if isinstance(error, ValueError | TypeError) and str(error).startswith(key):
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{key} raised {type(error).__name__}: {str(error).rstrip('.?')}. "
+            "It is called as fn(t, x, p, u), where x, p and u are dicts of tensors."
+        ) from error
+
+
 def output_shapes(model: Declaration) -> Shapes:
     """Call the functions once, to check the dynamics and to learn what the outputs are."""
     context, states, parameters = _example(model)
-    with torch.no_grad():
-        if "dynamics" in model.functions:
+    if "dynamics" in model.functions:
+        with _first_call("dynamics"):
             FlatFunction(model, "dynamics")(context, states, parameters)
-        if "outputs" not in model.functions:
-            return {}
-        states = torch.where(torch.tensor(model.positive), states.exp(), states)
-        results = FlatFunction(model, "outputs").call(context, states, parameters)
+    if "outputs" not in model.functions:
+        return {}
+    states = torch.where(torch.tensor(model.positive), states.exp(), states)
+    with _first_call("outputs"):
+        results = as_table("outputs", FlatFunction(model, "outputs").call(context, states, parameters))
     for name, value in results.items():
         if value.ndim > 1:
             raise ValueError(
                 f"outputs returns shape {tuple(value.shape)} for {name!r}, not a scalar or a vector"
             )
-    return {name: tuple(value.shape) for name, value in results.items()}
+    # A network's single output has shape (1,), and names one column.
+    return {name: () if value.numel() == 1 else tuple(value.shape) for name, value in results.items()}
+
+
+def _size(values: Floats) -> Floats:
+    return np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max((0, 1))
+
+
+def _slopes_hold(field: Field, jets: Floats, context: Floats, states: Floats, parameters: Floats) -> bool:
+    """Whether the slopes predict the change over a small step. After ``detach()`` they do not."""
+    rng, unknown = np.random.default_rng(0), list(field.layout.unknown)
+    by_state, by_parameter = (1e-6 * a * rng.uniform(0.5, 1, a.shape) for a in (states, parameters))
+    by_parameter[:, np.setdiff1d(np.arange(parameters.shape[1]), unknown).astype(np.intp)] = 0
+    up, down = (field.values(context, states + s * by_state, parameters + s * by_parameter) for s in (1, -1))
+    steps = np.concatenate([by_state, by_parameter[:, None, unknown].repeat(len(context), 1)], 2)
+    terms = jets[..., 1:] * steps[:, :, None]
+    slack = 1e-4 * np.abs(terms).sum(-1) + 1e-12 * _size(up)
+    return not (np.abs((up - down) / 2 - terms.sum(-1)) > slack).any()
 
 
 def lower(model: Declaration, key: str) -> tuple[Field, str | None]:
@@ -126,7 +168,8 @@ def lower(model: Declaration, key: str) -> tuple[Field, str | None]:
     expected = pointwise.values(*probes)
     if not np.array_equal(expected, pointwise.values(*probes), equal_nan=True):
         raise ValueError(
-            f"{key} gives different values for the same arguments. State randomness as process_noise."
+            f"{key} gives different values for the same arguments. State randomness as process_noise, "
+            "and call eval() on a module that has dropout."
         )
 
     def native() -> Field:
@@ -137,15 +180,23 @@ def lower(model: Declaration, key: str) -> tuple[Field, str | None]:
     reason = None
     for build in (native, lambda: TorchField(model.layout, size, function)):
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 field = build()
+                jets = field.jets(*probes)
                 # Tracing can freeze a value that left PyTorch, so every route must reproduce the function.
-                got = field.jets(*probes)[..., 0]
-            scale = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max((0, 1))
-            if np.allclose(got, expected, rtol=1e-9, atol=1e-12 * scale, equal_nan=True):
-                return field, reason
+                if np.allclose(jets[..., 0], expected, 1e-9, 1e-12 * _size(expected), equal_nan=True) and (
+                    build is native or _slopes_hold(field, jets, *probes)
+                ):
+                    return field, reason
             reason = reason or "its traced form gives other values"
         except Exception as error:  # tracing fails in many ways, and each means only "take the next route"
-            reason = reason or shorten(str(error).split("\n")[0], 120).strip("'\"")
+            reason = reason or _reason(error)
     return pointwise, reason
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).split("\n")[0]
+    if "_local_scalar_dense" in text or "allocated" in text:
+        return "it takes a Python number from a tensor, as if, float(), math and NumPy do"
+    return shorten(text, 120).strip("'\"") or type(error).__name__
