@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..lowering.fields import Layout
 from ..lowering.graph import Graph, Program
 from . import noise
 from .expressions import parse
+from .names import initial_name, noise_name, process_noise_name
 from .priors import Prior, is_prior_text
 from .values import (
     Shapes,
@@ -24,10 +26,12 @@ from .values import (
     number,
     number_or_prior,
     per_element,
+    require_distinct,
     require_known,
 )
 
 INPUT_SHAPES = ("hold", "linear", "cubic", "bandlimited")
+MAX_SLOPES = 1_000_000  # in the Jacobian of the dynamics or of the outputs
 
 
 class Declaration:
@@ -46,10 +50,20 @@ class Declaration:
         self.functions = {key: keys[key] for key in ("dynamics", "outputs") if callable(keys[key])}
         self._read_equations(keys)
         self._read_noise(keys)
+        require_distinct(self.outputs, "the outputs")
+        reported = [initial_name(state, None) for state in self.states]
+        reported += [*self.parameters, *map(noise_name, self.outputs), *map(process_noise_name, self.states)]
+        require_distinct(reported, "the states, parameters and outputs")
+        rows, columns = max(len(self.states), len(self.outputs)), len(self.states) + len(self.unknown)
+        if rows * columns > MAX_SLOPES:
+            raise ValueError(
+                f"the model is too large: its Jacobian is {rows:,} by {columns:,} (states and unknown "
+                f"parameters), and the limit is {MAX_SLOPES:,} entries"
+            )
 
     def _read_columns(self, keys: Mapping[str, Any]) -> None:
         inputs = [keys["inputs"]] if isinstance(keys["inputs"], str) else keys["inputs"]
-        if isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs):
+        if isinstance(inputs, list) and all(isinstance(name, str) for name in inputs):
             inputs = dict.fromkeys(inputs, "linear")
         self.inputs: dict[str, str] = as_table("inputs", inputs)
         for name, shape in self.inputs.items():
@@ -59,7 +73,7 @@ class Declaration:
                 )
         self.time, self.experiment = keys["time"], keys["experiment"]
         self.columns = [self.time, *self.inputs, *([] if self.experiment is None else [self.experiment])]
-        if not all(isinstance(name, str) for name in self.columns):
+        if not all(isinstance(name, str) and name for name in self.columns):
             raise TypeError(
                 f"time and experiment must be column names, not {self.time!r} and {self.experiment!r}"
             )
@@ -96,11 +110,9 @@ class Declaration:
                 self.state_shapes[name] = elements(equations.get(name))[1] or shape
         self.states = element_names(self.state_shapes)
 
-        positive = keys["positive"] or ()
+        positive = keys["positive"] or []
         positive = [positive] if isinstance(positive, str) else positive
-        if not isinstance(positive, list | tuple | set) or not all(
-            isinstance(name, str) for name in positive
-        ):
+        if not isinstance(positive, list) or not all(isinstance(name, str) for name in positive):
             raise TypeError(f"positive must be a list of state names, not {shorten(positive)}")
         flags = per_element("positive", dict.fromkeys(positive, True), self.state_shapes, "a state")
         self.positive = np.array([bool(flag) for flag in flags])
@@ -111,8 +123,8 @@ class Declaration:
             with located(f"initial[{name!r}]"):
                 if entry is not None and not (isinstance(entry, str) and not is_prior_text(entry)):
                     entry = number_or_prior(entry)
-                if is_positive and isinstance(entry, float) and entry <= 0:
-                    raise ValueError(f"the state is listed as positive, so it cannot start at {entry:g}")
+                if isinstance(entry, float):
+                    _require_start(entry, is_positive)
                 self.initial.append(entry.above_zero() if is_positive and isinstance(entry, Prior) else entry)
 
     def leaves(self, graph: Graph) -> tuple[Ints, Ints, Ints]:
@@ -129,12 +141,10 @@ class Declaration:
         context, coordinates, parameters = self.leaves(graph)
         states = np.array([graph("exp", z) if is_log else z for z, is_log in zip(coordinates, self.positive)])
         definitions = as_table("definitions", keys["definitions"])
-        declared = [*self.state_shapes, *self.parameter_shapes, *self.inputs, *definitions]
-        if len(set(declared)) < len(declared):
-            twice = next(name for name in declared if declared.count(name) > 1)
-            raise ValueError(
-                f"{twice!r} is declared twice among the states, parameters, inputs and definitions"
-            )
+        require_distinct(
+            [*self.state_shapes, *self.parameter_shapes, *self.inputs, *definitions],
+            "the states, parameters, inputs and definitions",
+        )
         scope = dict.fromkeys(("t", self.time), np.array(context[0]))
         scope |= {name: np.array(node) for name, node in zip(self.inputs, context[1:])}
         scope |= split(states, self.state_shapes) | split(parameters, self.parameter_shapes)
@@ -150,8 +160,10 @@ class Declaration:
                     raise ValueError("each entry of a list must be a scalar")
                 nodes = np.array(parts if listed else parts[0])
                 if shape is not None and nodes.shape not in ((), shape):
+                    state = f"has {shape[0]} elements" if shape else "is a scalar"
                     raise ValueError(
-                        f"it gives a vector of {nodes.size}, but the state has {math.prod(shape)} element(s)"
+                        f"it gives a vector of {nodes.size}, but the state {state}. A list under initial "
+                        "sets a state's length."
                     )
                 return nodes if shape is None else np.broadcast_to(nodes, shape)
 
@@ -178,21 +190,29 @@ class Declaration:
             }
             self.output_shapes = {name: nodes.shape for name, nodes in outputs.items()}
             self.programs["outputs"] = graph.program(
-                [node for nodes in outputs.values() for node in nodes.ravel()]
+                [int(node) for nodes in outputs.values() for node in nodes.flat]
             )
         self.outputs = element_names(self.output_shapes)
         if not self.outputs:
             raise ValueError("outputs is empty: name at least one measured column")
 
         if any(isinstance(entry, str) for entry in self.initial):
-            owners = [(name, s, i) for name, s in self.state_shapes.items() for i in range(math.prod(s))]
-            starts = []
-            for (name, shape, i), entry, is_log in zip(owners, self.initial, self.positive):
-                node = read("initial", name, entry, shape).ravel()[i] if isinstance(entry, str) else graph.one
-                if any(step[0] == "state" for step in graph.program([node]).nodes):
-                    raise ValueError(f"initial[{name!r}]: it may use parameters and inputs, but not states")
-                starts.append(graph("log", node) if is_log else node)
-            self.programs["initial"] = graph.program(starts)
+            self.programs["initial"] = self._initial_program(graph, cache(read))
+
+    def _initial_program(self, graph: Graph, read: Callable[..., Ints]) -> Program:
+        owners = [(name, s, i) for name, s in self.state_shapes.items() for i in range(math.prod(s))]
+        starts = [
+            int(read("initial", name, entry, shape).flat[i]) if isinstance(entry, str) else graph.one
+            for (name, shape, i), entry in zip(owners, self.initial)
+        ]
+        moving = graph.dependents("state")
+        for name, node, is_log in zip(self.states, starts, self.positive):
+            with located(f"initial[{name!r}]"):
+                if node in moving:
+                    raise ValueError("it may use parameters and inputs, but not states")
+                if (value := graph.value_of(node)) is not None:
+                    _require_start(number(value), is_log)
+        return graph.program([graph("log", x) if is_log else x for x, is_log in zip(starts, self.positive)])
 
     def _read_noise(self, keys: Mapping[str, Any]) -> None:
         def table(key: str, shapes: Shapes) -> dict[str, Any]:
@@ -202,8 +222,11 @@ class Declaration:
         self.families: list[noise.Family] = []
         self.noise: list[Prior | float | None] = []
         entries = per_element("noise", table("noise", self.output_shapes), self.output_shapes, "an output")
-        for name, entry in zip(self.outputs, entries):
+        places = [(i, shape) for shape in self.output_shapes.values() for i in range(math.prod(shape))]
+        for name, entry, (i, shape) in zip(self.outputs, entries, places):
             with located(f"noise[{name!r}]"):
+                if isinstance(entry, str) and entry in noise.FAMILIES:
+                    raise ValueError(f"to choose a family, write {{'family': {entry!r}}}")
                 settings = entry if isinstance(entry, Mapping) else {"scale": entry}
                 family = settings.get("family", "normal")
                 if not isinstance(family, str) or family not in noise.FAMILIES:
@@ -212,7 +235,12 @@ class Declaration:
                     )
                 require_known("the table", settings, ("family", "scale"), "a setting of this family")
                 self.families.append(noise.FAMILIES[family])
-                self.noise.append(level(elements(settings.get("scale"))[0][0], zero_allowed=False))
+                scales, listed = elements(settings.get("scale"))
+                if listed and listed != shape:
+                    raise ValueError(
+                        f"scale has {len(scales)} elements, but the output has {math.prod(shape)}"
+                    )
+                self.noise.append(level(scales[i if listed else 0], zero_allowed=False))
 
         self.process_noise: list[Prior | float | None] = []
         entries = per_element(
@@ -227,6 +255,11 @@ class Declaration:
         return np.array(
             [float(v.quantile(level)) if isinstance(v, Prior) else v for v in self.parameter_values]
         )
+
+
+def _require_start(value: float, is_positive: bool) -> None:
+    if is_positive and value <= 0:
+        raise ValueError(f"the state is listed as positive, so it cannot start at {value:g}")
 
 
 def split(vector: Any, shapes: Shapes) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,7 +17,15 @@ from ..lowering.graph import Graph
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
 
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
+_NAME = re.compile(r"[^\W\d][\w\u0300-\u036f]*")  # with combining accents, as in θ̇
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{_NAME.pattern}|\*\*|[<>=!]=|\S")
+_HINTS = {
+    "and": "Write & for and.",
+    "or": "Write | for or.",
+    "if": "Write where(condition, a, b).",
+    "=": "Write == to compare.",
+    ",": "Decimals take a point.",
+}
 _COMPARISON, _SIGN = 3, 6
 _PRECEDENCE = {"|": 1, "&": 2, "+": 4, "-": 4, "*": 5, "/": 5, "%": 5}
 _PRECEDENCE |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), _COMPARISON)
@@ -29,7 +38,7 @@ class Parser:
         if len(text) > MAX_LENGTH:
             raise ValueError(f"the text has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
         self.text, self.graph, self.scope = text, graph, scope
-        self.tokens = [*_TOKEN.findall(text), "", ""]
+        self.tokens = [*_TOKEN.findall(text.replace("\N{MINUS SIGN}", "-")), "", ""]
         self.position = self.depth = 0
 
     def peek(self, ahead: int = 0) -> str:
@@ -47,7 +56,15 @@ class Parser:
 
     def _unexpected(self, wanted: str) -> ValueError:
         found = shorten(self.peek()) if self.peek() else "the end"
-        return ValueError(f"expected {wanted} but found {found} in {shorten(self.text)}")
+        hint = self._unwritable() or _HINTS.get(self.peek(), "")
+        return ValueError(f"expected {wanted} but found {found} in {shorten(self.text)}. {hint}".rstrip())
+
+    def _unwritable(self) -> str:
+        """Advice for a text that tries to use a declared name such as ``Force (N)``."""
+        for name in self.scope:
+            if name in self.text and not _NAME.fullmatch(name):
+                return f"Rename {name!r}: a name in an equation holds only letters, digits and underscores."
+        return ""
 
     def expression(self, floor: int = 0) -> Ints:
         """An expression whose operators all bind tighter than ``floor``."""
@@ -68,7 +85,7 @@ class Parser:
         return left
 
     def number(self) -> float:
-        """An expression that holds no names but ``pi``."""
+        """An expression whose names are all constants."""
         value = self.graph.value_of(int(self.expression()))
         assert value is not None
         return value
@@ -94,24 +111,39 @@ class Parser:
             self.expect(")")
             return inner
         if re.match(r"\.?[0-9]", token):
+            if math.isinf(float(token)):
+                raise ValueError(f"the number {shorten(token)} is too large for double precision")
             return np.array(self.graph.constant(float(self.take())))
-        if not token.isidentifier():
+        if not _NAME.fullmatch(token):
             raise self._unexpected("a number, a name or '('")
         self.take()
         if self.peek() == "(":
             return self._call(token)
-        if token in self.scope:
-            return self._element(token) if self.peek() == "[" else self.scope[token]
-        if token == "pi":
+        if token == "pi" and token not in self.scope:
             return np.array(self.graph.constant(math.pi))
-        hint = suggestion(token, self.scope) if self.scope else "Only numbers can stand here."
+        name = token if token in self.scope else self._look_alike(token)
+        return self._element(name) if self.peek() == "[" else self.scope[name]
+
+    def _look_alike(self, token: str) -> str:
+        """The declared name that prints as this one does, though it is encoded otherwise."""
+        for name in self.scope:
+            if _as_printed(name) == _as_printed(token):
+                return name
+        if self.peek() == "." and self.peek(1) in FUNCTIONS:
+            hint = f"Write {self.peek(1)}(...) with no prefix."
+        elif set(self.scope) <= {"inf"}:
+            hint = "Only a number, or a prior such as 'normal(0, 1)' with numbers in it, can stand here."
+        else:
+            hint = self._unwritable() or suggestion(token, self.scope)
         raise ValueError(f"unknown name {shorten(token)} in {shorten(self.text)}. {hint}")
 
     def _call(self, name: str) -> Ints:
         if name not in FUNCTIONS:
             hint = f"To multiply, write {name}*(...)." if name in self.scope else suggestion(name, FUNCTIONS)
-            raise ValueError(f"unknown function {shorten(name)} in {shorten(self.text)}. {hint}")
-        operands = []
+            raise ValueError(
+                f"unknown function {shorten(name)} in {shorten(self.text)}. {self._unwritable() or hint}"
+            )
+        operands: list[Ints] = []
         while self.peek() == ("," if operands else "("):
             self.take()
             operands.append(self.expression())
@@ -137,6 +169,10 @@ class Parser:
         lengths = sorted({len(operand) for operand in operands if operand.ndim})
         if len(lengths) > 1:
             raise ValueError(f"vectors of lengths {lengths} meet in {shorten(self.text)}")
+
+
+def _as_printed(name: str) -> str:
+    return unicodedata.normalize("NFC", name).replace("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
 
 
 def parse(text: str, graph: Graph, scope: Mapping[str, Ints]) -> Ints:

@@ -92,8 +92,8 @@ class Gamma(Law):
         self.shape, self.rate = shape, rate
 
     def log_density(self, x: Floats) -> Floats:
-        scaled = self.rate * x
-        return special.xlogy(self.shape - 1, scaled) - scaled + math.log(self.rate) - math.lgamma(self.shape)
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return special.xlogy(self.shape - 1, x) - self.rate * x + constant
 
     def quantile(self, level: Any) -> Floats:
         return special.gammaincinv(self.shape, level) / self.rate

@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import inspect
 import os
-import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..exceptions import located, shorten
 from .declaration import Declaration
-from .values import require_known
-
-MAX_FILE_BYTES = 1_000_000
+from .files import read_keys
+from .values import plain, require_known
 
 Equations = Mapping[str, Any] | Callable[..., Mapping[str, Any]]
 
@@ -74,23 +70,18 @@ class Model:
         experiment: str | None = None,
         start: float | None = None,
     ) -> None:
-        given = locals()
-        keys = {key: given[key] for key in _KEYS}
+        given, keys = locals(), {}
+        for key in _KEYS:
+            with located(key):
+                keys[key] = plain(given[key])
         object.__setattr__(self, "_declaration", Declaration(keys))
-        object.__setattr__(self, "_keys", _copied(keys))
+        object.__setattr__(self, "_keys", keys)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Model:
         """Read a TOML file whose keys are those of the constructor."""
-        with open(path, "rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
         with located(Path(path).name):
-            keys = _read_toml(content)
-            require_known("the file", keys, _KEYS, "a key of a model")
-            for key in ("dynamics", "outputs"):
-                if key not in keys:
-                    raise ValueError(f"the file has no {key!r}")
-            return cls(**keys)
+            return cls(**read_keys(path, _KEYS))
 
     def replace(self, **changes: Any) -> Model:
         """A copy with the given keys replaced whole."""
@@ -129,10 +120,13 @@ class Model:
     def __getattr__(self, key: str) -> Any:
         if key not in _KEYS:
             raise AttributeError(f"'Model' object has no attribute {key!r}")
-        return _copied(self._keys[key])
+        return plain(self._keys[key])
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Model is immutable: use model.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._keys
@@ -154,35 +148,8 @@ class Model:
         return self._declaration.states, self._declaration.outputs, tuple(self._declaration.columns)
 
     def __repr__(self) -> str:
-        changed = {key: value for key, value in self._keys.items() if value != _KEYS[key].default}
+        changed = {key: value for key, value in self._keys.items() if value != plain(_KEYS[key].default)}
         return f"Model({', '.join(f'{key}={shorten(value, 400)}' for key, value in changed.items())})"
 
 
 _KEYS = inspect.signature(Model).parameters
-
-
-def _copied(value: Any) -> Any:
-    """A copy of the containers, so that later edits by the caller cannot reach the model."""
-    if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_copied(item) for item in value]
-    if isinstance(value, set):
-        return sorted(value)
-    return value.tolist() if isinstance(value, np.ndarray) or hasattr(value, "grad_fn") else value
-
-
-def _read_toml(content: bytes) -> dict[str, Any]:
-    if len(content) > MAX_FILE_BYTES:
-        raise ValueError(f"a model file may hold at most {MAX_FILE_BYTES:,} bytes")
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not UTF-8 text. Save the file as UTF-8.") from None
-    try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except RecursionError:
-        raise ValueError("the file is nested too deeply") from None
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"not valid TOML: {error}") from None

@@ -34,25 +34,34 @@ class Prior:
         self.law, self.logarithmic = law, logarithmic
         self._bounded = math.isfinite(law.lower), math.isfinite(law.upper)
         self.is_gaussian = isinstance(law, Normal) and not any(self._bounded)
-        if isinstance(law, Normal) and self.is_gaussian:
-            self.center, self.spread = law.mean, law.sd
-            return
+        self._inside = math.nextafter(law.lower, law.upper), math.nextafter(law.upper, law.lower)
         with np.errstate(all="ignore"):
-            low, middle, high = self._unbound(law.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
-        self.center, self.spread = float(middle), float(high - low) / 2
-        if any(self._bounded) and not self.spread < 5:
-            # Nearly all the mass hugs a bound, as in gamma(0.001, 0.001): start from the other end.
-            with np.errstate(all="ignore"):
-                tail = self._unbound(law.quantile(1 - 10.0 ** -np.arange(1, 8)))
-            self.center, self.spread = float(tail[np.argmax(np.diff(tail) < 5)]), 5.0
-        if not (math.isfinite(self.center) and 0 < self.spread < math.inf):
-            raise ValueError("the prior is too narrow or too wide for double precision")
+            self.center, self.spread = self._bulk()
+            median = float(self.quantile(0.5))
+        is_lost = not np.isfinite([self.center, median]).all() or (logarithmic and median == 0)
+        if is_lost or not 0 < self.spread < math.inf:
+            raise ValueError("the prior is too narrow, too wide or too far out for double precision")
+
+    def _bulk(self) -> tuple[float, float]:
+        """The centre and spread of the unbounded variable."""
+        law = self.law
+        if isinstance(law, Normal) and self.is_gaussian:
+            return law.mean, law.sd
+        low, middle, high = self._unbound(law.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0]))))
+        if not any(self._bounded) or high - low < 10:
+            return float(middle), float(high - low) / 2
+        # Nearly all the mass hugs a bound, as in gamma(0.001, 0.001): start away from it.
+        if all(self._bounded) and math.isfinite(law.upper - law.lower):
+            return 0.0, 5.0
+        tail = self._unbound(law.quantile(1 - 10.0 ** -np.arange(1, 8)))
+        return float(tail[np.argmax(np.diff(tail) < 5)]), 5.0
 
     def _unbound(self, y: Any) -> Floats:
-        above, below = y - self.law.lower, self.law.upper - y
         if not any(self._bounded):
             return y
-        return (np.log(above) if self._bounded[0] else 0) - (np.log(below) if self._bounded[1] else 0)
+        if all(self._bounded):
+            return np.log(y - self.law.lower) - np.log(self.law.upper - y)
+        return np.log(y - self.law.lower) if self._bounded[0] else -np.log(self.law.upper - y)
 
     def _bound(self, coordinate: Any) -> tuple[Floats, Floats]:
         """The law's variable, and its slope in the coordinate."""
@@ -78,7 +87,9 @@ class Prior:
     def log_density(self, coordinate: Any) -> Floats:
         """The density of the coordinate, not of the value."""
         y, slope = self._bound(coordinate)
-        return self.law.log_density(y) + np.log(slope)
+        # Far out, rounding puts the value on a bound, where a density may be infinite.
+        inside = np.minimum(np.maximum(y, self._inside[0]), self._inside[1])
+        return self.law.log_density(inside) + np.log(slope)
 
     def quantile(self, level: Any) -> Floats:
         y = self.law.quantile(level)
@@ -165,7 +176,8 @@ def is_prior_text(text: str) -> bool:
 
 
 def parse_prior(text: str) -> Prior:
-    parser = Parser(text, Graph(), {})
+    graph = Graph()
+    parser = Parser(text, graph, {"inf": np.array(graph.constant(math.inf))})
     name = parser.take()
     if name not in FAMILIES:
         raise ValueError(f"unknown prior {shorten(name)}. {suggestion(name, FAMILIES)}")
@@ -181,14 +193,15 @@ def parse_prior(text: str) -> Prior:
     parser.expect("")
     signature = inspect.signature(FAMILIES[name])
     try:
-        signature.bind(*positional, **named)
+        arguments = signature.bind(*positional, **named).arguments
     except TypeError:
         raise ValueError(
             f"{shorten(text)} does not match {name}({', '.join(signature.parameters)})"
         ) from None
     try:
-        if not np.isfinite([*positional, *named.values()]).all():
-            raise ValueError("its arguments must be finite")
+        for key, value in arguments.items():
+            if math.isnan(value) or (math.isinf(value) and key not in ("lower", "upper")):
+                raise ValueError(f"{key} must be finite")
         return FAMILIES[name](*positional, **named)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"the prior {shorten(text)} is impossible: {error}") from None

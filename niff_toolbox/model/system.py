@@ -64,11 +64,12 @@ class System:
             jets[:, :, self._computed] = computed[:, :, self._computed]
         return jets
 
-    def switch_times(self, first: float, last: float) -> Floats:
-        """Times between two others at which the dynamics are known to jump or kink."""
+    def switch_times(self, first: float, last: float, parameters: Floats | None = None) -> Floats:
+        """Times between two others at which the dynamics jump or kink, by default for any parameters."""
         if not isinstance(self.dynamics, NativeField):
             return np.empty(0)
-        return switch_times(self.dynamics.program, self.model.known, first, last)
+        known = self.model.known if parameters is None else parameters
+        return switch_times(self.dynamics.program, known, first, last)
 
     def with_dynamics(self, dynamics: Field) -> System:
         other = copy.copy(self)

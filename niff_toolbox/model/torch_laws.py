@@ -2,28 +2,49 @@
 
 from __future__ import annotations
 
-import copy
+import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import Distribution, Transform
+from torch.distributions import Distribution, Gumbel, Transform, TransformedDistribution, VonMises
+from torch.distributions.transforms import _InverseTransform
 
 from ..arrays import Floats
+from ..lowering.precision import DoublePrecision
 from .laws import Law
 
 
 def _in_double(value: Any) -> Any:
     """A float64 copy that checks no arguments: single precision is too coarse to differentiate."""
     if isinstance(value, torch.Tensor):
-        return value.detach().double() if value.is_floating_point() else value
+        return value.detach().double().clone() if value.is_floating_point() else value
     if isinstance(value, list):
         return [_in_double(item) for item in value]
     if not isinstance(value, Distribution | Transform):
         return value
-    clone = copy.copy(value)
-    vars(clone).update({key: _in_double(item) for key, item in vars(clone).items()}, _validate_args=False)
+    if type(value) is Gumbel:  # built anew, because pickling breaks the inverse transforms inside it
+        return Gumbel(_in_double(value.loc), _in_double(value.scale), validate_args=False)
+    state = dict(vars(value), _validate_args=False)
+    if isinstance(value, Transform) and not isinstance(value, _InverseTransform):
+        state["_inv"] = None  # a cache that points back at the original
+    clone = object.__new__(type(value))
+    vars(clone).update({key: _in_double(item) for key, item in state.items()})
     return clone
+
+
+def _bounds(distribution: Distribution) -> tuple[Any, Any]:
+    """The ends of the support. PyTorch overstates it for transformed and circular laws."""
+    if isinstance(distribution, VonMises):
+        return -math.pi, math.pi
+    if type(distribution) is TransformedDistribution:
+        ends = [torch.as_tensor(end, dtype=torch.float64) for end in _bounds(distribution.base_dist)]
+        for transform in distribution.transforms:
+            ends = [transform(end) for end in ends]
+        return torch.minimum(*ends), torch.maximum(*ends)
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
 class TorchLaw(Law):
@@ -31,22 +52,26 @@ class TorchLaw(Law):
 
     def __init__(self, distribution: Distribution, element: int) -> None:
         self.distribution, self.element = _in_double(distribution), element
-        support = self.distribution.support
-        support = getattr(support, "base_constraint", support)
-        if support.is_discrete or distribution.event_shape or len(distribution.batch_shape) > 1:
+        support = distribution.support
+        is_discrete = support is not None and support.is_discrete
+        if is_discrete or distribution.event_shape or len(distribution.batch_shape) > 1:
             raise ValueError(
                 f"{type(distribution).__name__} cannot serve: a prior is a continuous distribution of one "
                 "number, or a vector of independent ones"
             )
-        self.lower = float(np.min(self._pick(getattr(support, "lower_bound", -np.inf))))
-        self.upper = float(np.max(self._pick(getattr(support, "upper_bound", np.inf))))
+        lower, upper = map(self._pick, _bounds(self.distribution))
+        self.lower, self.upper = float(np.min(lower)), float(np.max(upper))
+        self._sorted_draws: Floats | None = None
         try:
-            self.distribution.icdf(torch.tensor([0.5], dtype=torch.float64))
-            self._sorted_draws = None
+            low, high = self._call(self.distribution.icdf, np.array([0.25, 0.75]))
+            self._reversed = low > high  # as it may be after a decreasing transform
         except NotImplementedError:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(0)
                 self._sorted_draws = np.sort(self._pick(self.distribution.sample((20_000,))))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TorchLaw, (self.distribution, self.element)
 
     def _pick(self, values: Any) -> Floats:
         array = np.asarray(values, np.float64)
@@ -54,14 +79,17 @@ class TorchLaw(Law):
 
     def _call(self, method: Any, argument: Any) -> Floats:
         column = torch.tensor(np.reshape(argument, (-1, 1)), dtype=torch.float64)
-        return method(column)[:, self.element].numpy().reshape(np.shape(argument))
+        # GeneralizedPareto compares its arguments with float32 constants.
+        with DoublePrecision() if type(self.distribution).__name__ == "GeneralizedPareto" else nullcontext():
+            results = method(column)
+        return results[:, self.element].numpy().reshape(np.shape(argument))
 
     def log_density(self, x: Floats) -> Floats:
         return self._call(self.distribution.log_prob, x)
 
     def quantile(self, level: Any) -> Floats:
         if self._sorted_draws is None:
-            return self._call(self.distribution.icdf, level)
+            return self._call(self.distribution.icdf, 1 - level if self._reversed else level)
         return np.interp(level, np.linspace(0, 1, len(self._sorted_draws)), self._sorted_draws)
 
 

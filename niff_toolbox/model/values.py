@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 import numbers
 import sys
-from collections.abc import Collection, Mapping
+from collections import Counter
+from collections.abc import Collection, KeysView, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ..exceptions import shorten, suggestion
+from ..exceptions import located, shorten, suggestion
 from ..lowering.graph import Graph
 from .expressions import parse
 from .priors import Prior, is_prior_text, parse_prior
 
 MAX_ENTRIES = 10_000
+_MAX_NESTING = 8
 
 Shapes = dict[str, tuple[int, ...]]  # by name: () for a scalar, (n,) for a vector
 
@@ -34,9 +38,16 @@ def as_table(key: str, value: Any) -> dict[str, Any]:
 
 
 def require_known(key: str, names: Collection[Any], known: Collection[str], kind: str) -> None:
+    known = dict.fromkeys(known)
     for name in names:
         if name not in known:
             raise ValueError(f"{key} names {shorten(name)}, which is not {kind}. {suggestion(name, known)}")
+
+
+def require_distinct(names: Collection[str], among: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{name!r} is declared twice among {among}")
 
 
 def _is_torch(value: Any, path: str) -> bool:
@@ -47,11 +58,29 @@ def _is_torch(value: Any, path: str) -> bool:
     return isinstance(value, torch.Tensor if path == "Tensor" else torch.distributions.Distribution)
 
 
+def _unpacked(value: Any) -> Any:
+    """An array of any library as a list, or as a number if it has no axes."""
+    if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index) or _is_torch(value, "Tensor"):
+        return value.tolist()
+    return list(value[: MAX_ENTRIES + 1]) if isinstance(value, range) else value
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made of Python's own containers, so that later edits by the caller cannot reach a model."""
+    if depth > _MAX_NESTING:
+        raise ValueError("it is nested too deeply")
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items()}
+    value = sorted(value) if isinstance(value, set | frozenset) and not depth else _unpacked(value)
+    if isinstance(value, list | tuple | KeysView):
+        return [plain(item, depth + 1) for item in value]
+    return value
+
+
 def elements(value: Any) -> tuple[list[Any], tuple[int, ...]]:
     """The scalar entries of a value, and its shape."""
-    if isinstance(value, np.ndarray) or _is_torch(value, "Tensor"):
-        value = value.tolist()
-    elif _is_torch(value, "Distribution"):
+    value = _unpacked(value)
+    if _is_torch(value, "Distribution"):
         from .torch_laws import torch_laws
 
         laws = torch_laws(value)
@@ -76,11 +105,14 @@ def element_names(shapes: Shapes) -> tuple[str, ...]:
 
 
 def number(value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"expected a number or text, not {shorten(value)}")
-    if not abs(value) <= sys.float_info.max:  # type: ignore[operator]
-        raise ValueError(f"{shorten(value)} is not a finite number")
-    return float(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal):
+        raise TypeError(f"expected a number, not {shorten(value)}")
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except OverflowError:
+        raise ValueError("the number is too large for double precision") from None
+    raise ValueError(f"{shorten(value)} is not a finite number")
 
 
 def number_or_prior(value: Any) -> float | Prior:
@@ -91,6 +123,10 @@ def number_or_prior(value: Any) -> float | Prior:
             return parse_prior(value)
         graph = Graph()
         value = graph.value_of(int(parse(value, graph, {})))
+    if not isinstance(value, numbers.Number):
+        raise TypeError(
+            f"expected a number, a prior as text or a torch.distributions object, not {shorten(value)}"
+        )
     return number(value)
 
 
@@ -115,13 +151,14 @@ def per_element(key: str, table: dict[str, Any], shapes: Shapes, kind: str) -> l
     require_known(key, table, [*shapes, *names], kind)
     spread = []
     for name, shape in shapes.items():
-        entries, given = elements(table.get(name))
+        with located(f"{key}[{name!r}]"):
+            entries, given = elements(table.get(name))
         if given and given != shape:
             raise ValueError(
                 f"{key}[{name!r}] has {len(entries)} elements, but {name!r} has {math.prod(shape)}"
             )
         spread += entries if given else entries * math.prod(shape)
-    return [
-        entry if name in shapes or name not in table else elements(table[name])[0][0]
-        for name, entry in zip(names, spread)
-    ]
+    for i, name in enumerate(names):
+        if name in table and name not in shapes:
+            (spread[i],) = per_element(key, {name: table[name]}, {name: ()}, kind)
+    return spread
