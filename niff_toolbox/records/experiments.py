@@ -50,22 +50,21 @@ class Timeline:
         if not own.shapes:
             return self
         rows, elapsed = table.rows[self.label], self.elapsed(table)
-        slack = 1e-9 * own.gaps[:-1].min(initial=own.times[-1] + 1e-300) + 4 * np.spacing(
-            abs(self.start) + elapsed
-        )
+        least_gap = own.gaps[:-1].min(initial=own.times[-1] + 1e-300)
+        slack = 1e-9 * least_gap + 4 * np.spacing(abs(self.start) + elapsed)
         nearest = np.minimum(np.searchsorted(own.times, elapsed - slack), len(own.times) - 1)
         shared = np.abs(own.times[nearest] - elapsed) <= slack
         differs = np.abs(table.inputs[rows] - own.values[nearest]) > _SAME_INPUT * np.abs(own.values).max(0)
         for row, column in np.argwhere(differs & shared[:, None])[:1]:
             raise ValueError(
-                f"the input {list(own.shapes)[column]!r} in row {rows[row]} contradicts the fitted one at the "
-                "same time, so this is another record. Use simulate(X) to run the model on it."
+                f"the input {list(own.shapes)[column]!r} in row {rows[row]} contradicts the fitted one "
+                "at the same time, so this is another record. Use simulate(X) to run the model on it."
             )
         later = (elapsed > own.times[-1]) & ~shared
         if not later.any():
             return self
         times, values = _distinct(self, elapsed[later], table.inputs[rows[later]])
-        joined = Signals(own.shapes, np.r_[own.times, times], np.vstack([own.values, values]))
+        joined = Signals(own.shapes, np.r_[own.times, times], np.vstack([own.values, values]), self.start)
         return Timeline(self.label, self.start, joined)
 
 
@@ -89,9 +88,8 @@ def new_timeline(model: Declaration, table: Table, label: Hashable) -> Timeline:
     if not model.inputs:
         timeline.elapsed(table)
         return timeline
-    return Timeline(
-        label, start, Signals(model.inputs, *_distinct(timeline, timeline.elapsed(table), table.inputs[rows]))
-    )
+    times, values = _distinct(timeline, timeline.elapsed(table), table.inputs[rows])
+    return Timeline(label, start, Signals(model.inputs, times, values, start))
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,12 @@ _UNEVENNESS = 0.02  # of a step: leaves room for rounded time stamps
 class Signals:
     """Piecewise polynomials in the share of each gap between rows. They are constant beyond both ends."""
 
-    def __init__(self, shapes: Mapping[str, str], times: Floats, values: Floats) -> None:
+    def __init__(self, shapes: Mapping[str, str], times: Floats, values: Floats, start: float = 0.0) -> None:
+        """``times`` count from ``start``."""
         self.shapes, self.times, self.values = shapes, times, values
         pieces = [
-            _pieces(name, shape, times, column) for (name, shape), column in zip(shapes.items(), values.T)
+            _pieces(name, shape, times, column, start)
+            for (name, shape), column in zip(shapes.items(), values.T)
         ]
         order = max((piece.shape[1] for piece in pieces), default=1)
         self.coefficients = np.zeros((len(times), len(pieces), order))
@@ -51,7 +53,7 @@ class Signals:
         return np.union1d(self.times[moving | np.roll(moving, 1)], self.jumps())
 
 
-def _pieces(name: str, shape: str, times: Floats, values: Floats) -> Floats:
+def _pieces(name: str, shape: str, times: Floats, values: Floats, start: float) -> Floats:
     """Coefficients in rising powers, shape (gaps, order)."""
     gaps = np.diff(times)
     if shape == "hold" or np.ptp(values) == 0:
@@ -66,7 +68,7 @@ def _pieces(name: str, shape: str, times: Floats, values: Floats) -> Floats:
     if uneven.any():
         raise ValueError(
             f"the input {name!r} is 'bandlimited', which needs evenly spaced rows, but the step after time "
-            f"{times[np.argmax(uneven)]:.10g} differs from the others. Use 'cubic' for uneven rows."
+            f"{start + times[np.argmax(uneven)]:.12g} differs from the others. Use 'cubic' for uneven rows."
         )
     return _bandlimited(values)
 
