@@ -14,6 +14,7 @@ _STEPS_A_CALL = 50_000  # Python gets control back this often, so Ctrl-C works
 _MAX_STEPS = 20_000_000  # beyond those that the stops force
 _NOISE_RESOLUTION = 0.2  # the longest span of constant process noise, in the fastest time scale
 _MAX_NOISE_SPANS = 20_000
+_CLOSE_STOPS = 1001
 
 
 class Course:
@@ -25,6 +26,14 @@ class Course:
         breaks = np.r_[timeline.signals.joints(), system.switch_times(start + first, start + last) - start]
         self._stops = np.unique(np.r_[first, times, breaks[(breaks > first) & (breaks < last)]])
         self._noise_edges: Floats | None = None
+
+    def look_closely(self, parameters: Floats) -> None:
+        """Add stops for a run with just these parameters, so that it does not step over a short pulse."""
+        start, first, last = self.timeline.start, self.first, self.times[-1]
+        switches = self.system.switch_times(start + first, start + last, parameters) - start
+        grid = np.linspace(first, last, _CLOSE_STOPS if self.system.dynamics.route == "native" else 2)
+        extra = np.r_[switches, grid]
+        self._stops = np.union1d(self._stops, extra[(extra > first) & (extra < last)])
 
     def _edges_of_noise(self, states: Floats, parameters: Floats) -> Floats:
         """The recorded times, with gaps cut short enough that a constant force stands in for white noise."""
@@ -94,8 +103,9 @@ class Course:
                         results[group],
                     )
                     if control[stepper.STEPS_TAKEN] > _MAX_STEPS + 50 * len(stops):
+                        reached = self.timeline.start + control[stepper.TIME]
                         raise ValueError(
-                            f"the simulation reached only time {self.timeline.start + control[stepper.TIME]:.6g} in "
-                            f"{_MAX_STEPS:,} steps. Shorten it, or smooth any sign() or where() in the dynamics."
+                            f"the simulation reached only time {reached:.6g} in {_MAX_STEPS:,} steps. "
+                            "Shorten it, or smooth any sign() or where() in the dynamics."
                         )
         return results

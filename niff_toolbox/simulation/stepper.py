@@ -155,7 +155,7 @@ def advance(
     time, step, least_step = control[TIME], control[STEP], control[LEAST_STEP]
     checkpoint = time
     method, stop = int(control[IMPLICIT]), int(control[NEXT_STOP])
-    row = votes = rejected = taken = 0
+    row = votes = rejected = rough = taken = 0
 
     while stop < len(stops) and taken < budget:
         if time >= stops[stop]:
@@ -226,7 +226,9 @@ def advance(
             errors[draw] = 0.0 if np.isnan(state[draw * d]) else squares / d if squares < 1e300 else 1e300
             if errors[draw] > worst:
                 worst, hardest = errors[draw], draw
+        motion = 0.0
         for cell in range(hardest * d, 0 if method else hardest * d + d):
+            motion += (stages[0, cell] * drift[cell]) ** 2 / d
             rise += ((stages[6, cell] - stages[5, cell]) * drift[cell]) ** 2
             run += ((trial[cell] - previous[cell]) * drift[cell]) ** 2
         if rise > 0 and run > 0:
@@ -235,6 +237,7 @@ def advance(
         growth = min(max(0.9 * (worst + 1e-30) ** (-0.125 if method else -0.1), 0.2), 5.0)
         shortest = max(7e-15 * time + 1e-30 * stops[-1], least_step)
         rejected += worst > 1
+        rough += not method and speed < 2.5 and worst > 1e-6 * motion  # a smooth step errs far less
         if worst > 1 and h > 1.001 * shortest:
             step = max(h * growth, shortest)
         else:
@@ -254,7 +257,9 @@ def advance(
             # rest. No step meets the tolerance there, so short ones are accepted as they come.
             short = min(1e-5 * stops[-1], 1e-2 * (stops[stop] - stops[stop - 1]))
             stalled = rejected > 40 and time - checkpoint < 400 * short
-            least_step, rejected, checkpoint = short if stalled else 0.0, 0, time
+            # Chatter may also settle on a tiny step that always passes.
+            stalled = stalled or (rough > 150 and time - checkpoint < 4 * short)
+            least_step, rejected, rough, checkpoint = short if stalled else 0.0, 0, 0, time
             method = 0 if stalled else method
 
     control[TIME], control[STEP], control[LEAST_STEP] = time, step, least_step

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,14 @@ def named_numbers(key: str, values: Any) -> dict[str, float]:
     """A user's mapping by element: a vector under ``"s"`` becomes ``"s[0]"``, ``"s[1]"`` and so on."""
     if not isinstance(values, Mapping) and not hasattr(values, "items"):
         raise TypeError(f"{key} must be a dict from names to numbers, not {shorten(values)}")
-    flat = {}
+    flat: dict[str, float] = {}
     for name, value in values.items():
         with located(f"{key}[{name!r}]"):
             entries, shape = elements(value)
+            level = re.fullmatch(r"((?:process_)?noise\()(.+)(\))", str(name))
             stem, mark, rest = str(name).partition("(0)")
-            flat |= {n + mark + rest: number(e) for n, e in zip(element_names({stem: shape}), entries)}
+            before, stem, after = level.groups() if level else ("", stem, mark + rest)
+            flat |= {before + n + after: number(e) for n, e in zip(element_names({stem: shape}), entries)}
     return flat
 
 
@@ -42,20 +45,44 @@ def override_start(system: System, start: Floats, index: int, value: float) -> N
     start[:, index] = np.log(value) if is_positive else value
 
 
+def _check_names(system: System, given: Mapping[str, float], labels: Collection[Hashable]) -> None:
+    model = system.model
+    starts = [
+        initial_name(state, label) for label in dict.fromkeys([None, *labels]) for state in model.states
+    ]
+    levels = [*map(noise_name, model.outputs), *map(process_noise_name, model.states)]
+    # A fit's results may also hold the starts of experiments that are not in this table.
+    fitted = tuple(initial_name(model.states[i], None) + "[" for i in system.free if model.experiment)
+    names = [name for name in given if not name.startswith(fitted)]
+    require_known("values", names, [*model.parameters, *starts, *levels], "an unknown of the model")
+    for name in levels:
+        if given.get(name, 0) < 0:
+            raise ValueError(f"values[{name!r}] cannot be negative")
+
+
+def _add_noise(model: Declaration, outputs: Floats, scales: list[float], rng: np.random.Generator) -> None:
+    for name, family, scale, column in zip(model.outputs, model.families, scales, outputs.T):
+        for row in np.flatnonzero(~family.admits(column) & (column != 0))[:1]:
+            raise ValueError(
+                f"the output {name!r} is {column[row]:g} in row {row}, "
+                f"but {family.name} noise needs outputs {family.domain}"
+            )
+        column[:] = family.quantile(column, np.array(scale), rng.uniform(1e-16, 1, len(column)))
+
+
 def synthesize(
     model: Declaration, X: Any, values: Any, noise: bool, random_state: Any
 ) -> tuple[Floats, Floats]:
     """Outputs and states at the rows of ``X``."""
+    if not isinstance(noise, bool | np.bool_):
+        raise TypeError(
+            f"noise must be True or False, not {shorten(noise)}. "
+            f"Give a level in values, as {noise_name(model.outputs[0])!r}."
+        )
     table, given, rng = read_x(model, X), named_numbers("values", values), generator(random_state)
+    system = System(model)
+    _check_names(system, given, table.rows)
     starts = [initial_name(state, None) for state in model.states]
-    levels = [*map(noise_name, model.outputs), *map(process_noise_name, model.states)]
-    unlabelled = [
-        name for name in given if name.partition("(0)[")[0] + "(0)" not in starts or "(0)[" not in name
-    ]
-    require_known("values", unlabelled, [*model.parameters, *starts, *levels], "an unknown of the model")
-    for name in levels:
-        if given.get(name, 0) < 0:
-            raise ValueError(f"values[{name!r}] cannot be negative")
 
     def look_up(name: str, stated: Any) -> float:
         if name not in given and not isinstance(stated, float):
@@ -69,7 +96,6 @@ def synthesize(
     ]
     scales = list(map(look_up, map(noise_name, model.outputs), model.noise)) if noise else []
 
-    system = System(model)
     outputs, states = (np.empty((len(table.times), len(names))) for names in (model.outputs, model.states))
     for label, rows in table.rows.items():
         timeline = new_timeline(model, table, label)
@@ -82,20 +108,21 @@ def synthesize(
             )
             if name in given or i in system.free:
                 override_start(system, start, i, look_up(name, None))
+            if not np.isfinite(start[0, i]):
+                wanted = "a number above 0" if model.positive[i] else "a finite number"
+                raise ValueError(f"initial[{state!r}] does not give {wanted}{timeline.where}")
         times, inverse = np.unique(timeline.elapsed(table), return_inverse=True)
         course = Course(system, timeline, 0.0, times)
+        course.look_closely(parameters[0])
         path = course.run(
             start, parameters, np.array([process_noise]), np.zeros(len(starts)), rng, tolerance=1e-10
         )
         readings = system.outputs.values(timeline.context(times), path, parameters)[0]
         for key, results in (("dynamics", path[0]), ("outputs", readings)):
-            for row, _ in np.argwhere(~np.isfinite(results))[:1]:
-                raise ValueError(
-                    f"{key} gives NaN or diverges by time {timeline.start + times[row]:.6g}{timeline.where}"
-                )
+            for row, column in np.argwhere(~np.isfinite(results))[:1]:
+                what = f"outputs[{model.outputs[column]!r}]" if key == "outputs" else key
+                time = timeline.start + times[row]
+                raise ValueError(f"{what} gives NaN or diverges by time {time:.12g}{timeline.where}")
         outputs[rows], states[rows] = readings[inverse], system.to_states(path[0])[inverse]
-    for i, scale in enumerate(scales):
-        outputs[:, i] = model.families[i].quantile(
-            outputs[:, i], np.array(scale), rng.uniform(1e-16, 1, len(outputs))
-        )
+    _add_noise(model, outputs, scales, rng)
     return outputs, states
