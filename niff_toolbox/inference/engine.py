@@ -71,7 +71,7 @@ def _doubts(
         )
     if laplace.mesh_error > _WORRYING_MESH_ERROR:
         troubles.append(
-            f"The mesh reached its limit while a finer one still moves the result by {laplace.mesh_error:.2g} "
+            f"The mesh reached its limit, and a finer one still moves the result by {laplace.mesh_error:.2g} "
             "standard deviations. Smooth any jump in the equations, or allow some process_noise."
         )
     if correction and correction.sample is None and correction.spread > _WORRYING_SPREAD:

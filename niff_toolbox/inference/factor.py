@@ -133,7 +133,7 @@ class Factor:
 
 
 def inverse_root(precision: Floats) -> Floats:
-    """A smooth choice of ``R`` with ``R Rᵀ`` the inverse, for matrices that rounding may have left indefinite."""
+    """A smooth choice of ``R`` with ``R Rᵀ`` the inverse. Rounding may have left a matrix indefinite."""
     scale = 1 / np.sqrt(np.abs(precision.diagonal(0, -2, -1)))
     scaled = precision * scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))

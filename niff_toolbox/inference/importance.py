@@ -138,7 +138,10 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
         return _Proposal(np.ones(1), np.zeros((1, n)), np.eye(n)[None], freedom)
 
     # A first few draws settle the clear cases.
-    for count, bar in ((16, GOOD_SPREAD / 2), (min(affordable // 16, 48), GOOD_SPREAD)):
+    for count, bar in (
+        (16 if affordable > 8 else 8, GOOD_SPREAD / 2),
+        (min(affordable // 16, 48), GOOD_SPREAD),
+    ):
         log_weights = extend(standard(1e6), count) if count else targets - proposed
         spread = (
             float(_normalized(log_weights).std() * len(points))

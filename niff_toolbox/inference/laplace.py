@@ -118,7 +118,8 @@ def _weak_profiles(center: Center) -> list[Profile]:
         ]
         if (losses < _SHOULDER).any():
             weak[strong[np.nanargmin(losses)]] = True
-    return [scan(center, k + i, values[i] / np.sqrt(freedom[i].clip(1e-9, 1))) for i in np.flatnonzero(weak)]
+    pivots = values / np.sqrt(freedom.clip(1e-9, 1))
+    return [scan(center, k + i, pivots[i]) for i in np.flatnonzero(weak).tolist()]
 
 
 def _freedom_at(center: Center, profile: Profile, normal: float) -> float:

@@ -26,7 +26,7 @@ def with_levels(point: Point, levels: Floats) -> Point:
 
 
 def rescaled(problem: Problem, point: Point) -> tuple[Problem, Point]:
-    """The problem with its scales, and the initial priors that the model left out, taken from a fitted path."""
+    """The problem with its scales, and any initial priors that the model left out, taken from a path."""
     system, model = problem.system, problem.system.model
     path = problem.gauss.read(point.path)[0]
     weights = problem.mesh.widths.repeat(len(path) // len(problem.mesh))

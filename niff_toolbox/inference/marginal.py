@@ -1,4 +1,4 @@
-"""The posterior of the *outer* unknowns, parameters then learned noise levels, with the path integrated out."""
+"""The posterior of the *outer* unknowns, parameters then noise levels, with the path integrated out."""
 
 from __future__ import annotations
 

@@ -189,9 +189,8 @@ def settle(
             order.append(members[done])
             if done.all():
                 break
-            expansion, step, members, start, gain = (
-                item[~done] for item in (expansion, step, members, start, gain)
-            )
+            expansion, step = expansion[~done], step[~done]
+            members, start, gain = members[~done], start[~done], gain[~done]
             merit.knees = merit.knees[~done]
         expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
         stuck = ~moved

@@ -135,7 +135,8 @@ def _tabulate(
             break
 
     curve = interpolate.PchipInterpolator(logs, np.maximum(heights - heights.max(), -1e3))
-    grid = np.linspace(*np.where(alive[[0, -1]], prior.coordinate(ends), coordinates[[0, -1]]), 1001)
+    first, last = np.where(alive[[0, -1]], prior.coordinate(ends), coordinates[[0, -1]])
+    grid = np.linspace(first, last, 1001)
     log_density = curve(np.log(prior.value(grid)).clip(logs[0], logs[-1])) + prior.log_density(grid)
     log_density -= log_density.max()
     cumulative = np.r_[

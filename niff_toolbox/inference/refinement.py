@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats
-from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_WEIGHTS, Mesh, unresolved_variance
+from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_WEIGHTS, Mesh, Stations, unresolved_variance
 from .factor import Factor
 from .newton import JointStep
-from .problem import Point, Problem
+from .problem import Evaluation, Expansion, Point, Problem
 from .survey import Survey, distinct_knots, divided
 
 _MOST_PARTS = 6
 _CHECKPOINTS = np.array([0.3, 0.5])
+_WIDENING_FLOOR = 1e-3
 _ORDER = DEGREE + 1  # of the error inside a piece
 
 
@@ -39,86 +40,96 @@ class MeshError:
     widening: Floats  # by slot: the relative error of the states' standard deviations
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """Where one Gauss-Newton step leads. Moments are by slot, checkpoint and state."""
+
+    expansion: Expansion
+    mean: Floats
+    variance: Floats
+    theta: Floats
+    precision: Floats
+    log_evidence: float
+    freedom: float
+
+
+def _outcome(problem: Problem, point: Point, checks: Stations) -> _Outcome:
+    joint = JointStep(Factor(problem, problem.expand(point)))
+    step, shape = joint.factor.step(joint.theta), (-1, len(_CHECKPOINTS), len(problem.scales))
+    variance = joint.factor.state_covariances(checks, joint.covariance)[0].diagonal(0, 1, 2).clip(0)
+    unresolved = unresolved_variance(checks.shares) * problem.mesh.widths[checks.slots]
+    return _Outcome(
+        joint.factor.expansion,
+        checks.read(point.path + step.path).reshape(shape),
+        (variance + unresolved[:, None] * point.process**2).reshape(shape),
+        joint.theta[0],
+        joint.precision[0],
+        joint.log_evidence[0],
+        (step.forcing**2).sum(),
+    )
+
+
+def _information(problem: Problem, expansion: Expansion) -> tuple[Floats, Floats]:
+    """By slot and state: the readings' precision, and that weighted by the variance a polynomial lacks."""
+    stations, slopes = problem.stations, expansion.evaluation.outputs[0, :, :, 1 : 1 + len(problem.scales)]
+    each = ((expansion.gains[0, :, :, None] * slopes) ** 2).sum(1)
+
+    def by_slot(values: Floats) -> Floats:
+        return np.column_stack([np.bincount(stations.slots, own, len(problem.mesh)) for own in values.T])
+
+    return by_slot(each), by_slot(unresolved_variance(stations.shares)[:, None] * each)
+
+
+def _local_errors(mesh: Mesh, coarse: Evaluation, finer_mesh: Mesh, finer: Evaluation) -> Floats:
+    """By slot and state: the defect between the Gauss points, as a change in the state."""
+    real, d = mesh.widths > 0, coarse.defects.shape[2]
+    halves = finer.defects[0, np.repeat(finer_mesh.widths > 0, DEGREE)].reshape(-1, 2 * DEGREE, d)
+    unseen = halves - _TO_HALVES @ coarse.defects[0].reshape(len(mesh), DEGREE, d)[real]
+    damping = np.abs(coarse.dynamics[0, :, :, 1 : 1 + d].diagonal(0, 1, 2)).reshape(-1, DEGREE, d).mean(1)
+    errors = np.zeros((len(mesh), d))
+    errors[real] = np.sqrt((unseen**2).sum(1) * mesh.widths[real, None])
+    return errors / (1 + 0.2 * mesh.widths[:, None] * damping)
+
+
+def _tolerance(problem: Problem, freedom: float) -> float:
+    """Accuracy is cheap on a small mesh, and matters most where process noise shapes the path."""
+    model, slots = problem.system.model, len(problem.mesh)
+    if not len(problem.theta) and all(isinstance(s, float) for s in (*model.noise, *model.process_noise)):
+        return float(np.clip(0.003 * np.sqrt(slots / 5000), 0.003, 0.2))  # a few sweeps are all the work
+    return float(np.clip(0.005 * np.sqrt(slots / 100), 0.005 if freedom > 0.1 else 0.03, 0.2))
+
+
 def estimate_error(problem: Problem, point: Point) -> MeshError:
     """Take one Gauss-Newton step on the mesh and one on its halving, and compare where they lead."""
-    mesh, d = problem.mesh, len(problem.scales)
-    real = mesh.widths > 0
-    checks = mesh.everywhere(_CHECKPOINTS)
-    finer, finer_point = problem.on(
-        Mesh([divided(knots, np.full(len(knots) - 1, 2)) for knots in mesh.knots]), point
-    )
-    results = []
-    for own, start, stations in (
-        (problem, point, checks),
-        (finer, finer_point, finer.mesh.locate(mesh.times(_CHECKPOINTS))),
-    ):
-        joint = JointStep(Factor(own, own.expand(start)))
-        step = joint.factor.step(joint.theta)
-        variances = joint.factor.state_covariances(stations, joint.covariance)[0].diagonal(0, 1, 2)
-        unresolved = (unresolved_variance(stations.shares) * own.mesh.widths[stations.slots])[
-            :, None
-        ] * point.process**2
-        moments = stations.read(start.path + step.path)[0], (variances.clip(0) + unresolved)
-        results.append(
-            (
-                *(m.reshape(len(mesh), -1, d) for m in moments),
-                joint.theta[0],
-                joint.log_evidence[0],
-                joint.factor.expansion,
-            )
-        )
-        if own is problem:
-            precision, freedom = joint.precision[0], (step.forcing**2).sum()
-        del joint  # the factor is most of a fit's memory
-    (
-        (mean, variance, theta, evidence, expansion),
-        (finer_mean, finer_variance, finer_theta, finer_evidence, finer_expansion),
-    ) = results
+    mesh, real = problem.mesh, problem.mesh.widths > 0
+    halved = Mesh([divided(knots, np.full(len(knots) - 1, 2)) for knots in mesh.knots])
+    coarse = _outcome(problem, point, mesh.everywhere(_CHECKPOINTS))
+    finer = _outcome(*problem.on(halved, point), halved.locate(mesh.times(_CHECKPOINTS)))
 
     # A state known almost exactly, as at a stated start, is judged by its usual uncertainty.
-    floor = 0.1 * variance[real].mean((0, 1)) + (1e-5 * problem.scales) ** 2
-    yardstick = np.sqrt(variance.mean(1) + floor)
-    drift = (np.abs(finer_mean - mean).max(1) / yardstick)[real]
-    widening = np.abs(np.sqrt((finer_variance + floor) / (variance + floor)) - 1).max((1, 2)) * real
-    shift = finer_theta - theta
-    size = np.max(
-        [
-            np.quantile(drift.max(1), 1 - 1e-3 * (len(drift) > 2000)),
-            np.sqrt(abs(shift @ precision @ shift)),
-            0.5 * abs(finer_evidence - evidence) / np.sqrt(1 + freedom),
-        ]
-    )
+    usual, least = coarse.variance[real].mean((0, 1)), (1e-5 * problem.scales) ** 2
+    yardstick = np.sqrt(coarse.variance.mean(1) + 0.1 * usual + least)
+    drift = (np.abs(finer.mean - coarse.mean).max(1) / yardstick)[real].max(1)
+    floor = _WIDENING_FLOOR * usual + least
+    widening = np.abs(np.sqrt((finer.variance + floor) / (coarse.variance + floor)) - 1).max((1, 2)) * real
+    shift, most = finer.theta - coarse.theta, 1 - 1e-3 * (len(drift) > 2000)
+    sizes = [
+        np.quantile(drift, most),
+        np.quantile(widening, most),
+        np.sqrt(abs(shift @ coarse.precision @ shift)),
+        0.5 * abs(finer.log_evidence - coarse.log_evidence) / np.sqrt(1 + coarse.freedom),
+    ]
 
-    stations, evaluation = problem.stations, expansion.evaluation
-    information = ((expansion.gains[0, :, :, None] * evaluation.outputs[0, :, :, 1 : 1 + d]) ** 2).sum(1)
-    missed = unresolved_variance(stations.shares)[:, None] * information
-    information, missed = (
-        np.column_stack([np.bincount(stations.slots, c, len(mesh)) for c in a.T])
-        for a in (information, missed)
-    )
+    information, missed = _information(problem, coarse.expansion)
     brownian = mesh.widths[:, None] * point.process**2
-    roughness = (np.sqrt(0.04 * brownian / yardstick**2 * np.minimum(brownian * missed, 1.0))).max(1)
-
-    halves = finer_expansion.evaluation.defects[0, np.repeat(finer.mesh.widths > 0, DEGREE)].reshape(
-        -1, 2 * DEGREE, d
-    )
-    unseen = halves - _TO_HALVES @ evaluation.defects[0].reshape(len(mesh), DEGREE, d)[real]
-    damping = (
-        np.abs(evaluation.dynamics[0, :, :, 1 : 1 + d].diagonal(0, 1, 2))
-        .reshape(len(mesh), DEGREE, d)
-        .mean(1)
-    )
-    error = np.zeros((len(mesh), d))
-    error[real] = np.sqrt((unseen**2).sum(1) * mesh.widths[real, None])
-    error *= np.sqrt(1 / yardstick**2 + information) / (1 + 0.2 * mesh.widths[:, None] * damping)
-    size = np.nan_to_num(max(size, np.quantile(widening, 1 - 1e-3 * (len(drift) > 2000))), nan=np.inf)
-    # Accuracy is cheap on a small mesh, and matters most where process noise shapes the path.
-    tolerance = np.clip(0.005 * np.sqrt(len(mesh) / 100), 0.005 if freedom > 0.1 else 0.03, 0.2)
+    roughness = np.sqrt(0.04 * brownian / yardstick**2 * np.minimum(brownian * missed, 1.0))
+    errors = _local_errors(mesh, coarse.expansion.evaluation, halved, finer.expansion.evaluation)
+    errors *= np.sqrt(1 / yardstick**2 + information)
     return MeshError(
-        float(size),
-        float(tolerance),
-        np.nan_to_num(error.max(1), nan=1e30, posinf=1e30),
-        np.nan_to_num(roughness),
+        float(np.nan_to_num(np.max(sizes), nan=np.inf)),
+        _tolerance(problem, coarse.freedom),
+        np.nan_to_num(errors.max(1), nan=1e30, posinf=1e30),
+        np.nan_to_num(roughness.max(1)),
         np.nan_to_num(widening),
     )
 

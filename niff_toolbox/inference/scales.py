@@ -62,7 +62,7 @@ def hidden_sizes(probe: Probe, nudged: Floats, sizes: Floats, stated: Floats, ra
         missing = np.flatnonzero(np.isnan(sizes))
         targets = rate * np.where(positive & ~np.isnan(sizes), 1.0, sizes)
         for probe.parameters in (usual, nudged):
-            found = np.array([probe.reach(system.dynamics, state, targets) for state in missing])
+            found = np.array([probe.reach(system.dynamics, i, targets) for i in missing.tolist()])
             if not np.isnan(found).all():
                 break
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from ..arrays import Floats
 from ..model.priors import Prior
 from ..model.system import System
+from ..paths.piecewise import Mesh
 from ..progress import Report
 from ..randomness import even_normals
 from ..records.experiments import Experiment
@@ -39,6 +41,7 @@ class Candidate:
     converged: bool
     correlations: Floats  # of neighbouring residuals, by output; 0 where chance could explain it
     strain: float = 0.0  # the log evidence that was lost in holding the equations to their stated noise
+    finer: Mesh | None = None  # a mesh that it needs, but that was too costly for a mere candidate
 
 
 def _limits(system: System, survey: Survey, problem: Problem) -> tuple[Floats, Floats, Floats]:
@@ -59,7 +62,9 @@ def _correlations(descent: Descent) -> Floats:
     for i, rows in enumerate(problem.channels):
         residuals = descent.expansion.residuals[0, rows, i]
         # Residuals far below the noise level, as from noise-free data, are no sign of a misfit.
-        correlation = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 0.5 * len(residuals), 1.0)
+        correlation = (
+            residuals[1:] @ residuals[:-1] / max(float(residuals @ residuals), len(residuals) / 2, 1)
+        )
         found.append(correlation * (correlation > max(0.2, 3.3 / np.sqrt(len(residuals) + 1))))
     return np.array(found)
 
@@ -94,7 +99,7 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
             [repeats, reverses], [np.minimum(2 * power, 8), np.minimum(power, usual) / 2], usual
         )
         previous = ratio
-        longest = np.where(down < 2, np.log(10), np.log(3.5))
+        longest: Floats = np.log(np.where(down < 2, 10, 3.5))
         wanted = np.minimum(levels * np.exp(np.clip(power * ratio, -longest, longest)), ceiling)
         pressed = levels > ceiling * (1 + 1e-9)
         wanted = np.where(pressed, np.maximum(ceiling, levels * np.exp(-longest)), wanted)
@@ -117,8 +122,9 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
 
 
 def _balance_on_fair_mesh(
-    problem: Problem, point: Point, survey: Survey, report: Report, loose: bool
+    problem: Problem, point: Point, survey: Survey, report: Report, loose: bool, share: float = 0.25
 ) -> Candidate:
+    """``share`` is how much of the largest mesh may be used."""
     n_outputs = point.noise.shape[1]
     for _ in range(8):
         found = _balance(problem, point, survey, report, loose)
@@ -128,8 +134,8 @@ def _balance_on_fair_mesh(
         if error.size < _ROUGH_MESH_ERROR:
             break
         mesh = refined(problem, error, 0.1 * _ROUGH_MESH_ERROR)
-        if len(mesh) > most_slots(problem, survey) // 4:
-            break
+        if len(mesh) > share * most_slots(problem, survey):
+            return replace(found, finer=mesh)
         problem, point = problem.on(mesh, found.point)
     return found
 
@@ -190,6 +196,11 @@ def search(
             break
     if not found:
         raise ValueError(
-            f"{failures[0]} from each of {_MOST_STARTS} starts drawn from the priors. Check the equations, and keep the priors to values for which they are defined."
+            f"{failures[0]} from each of {_MOST_STARTS} starts drawn from the priors. Check the equations, "
+            "and keep the priors to values for which they are defined."
         )
+    if best.finer is not None and len(best.finer) <= most_slots(best.problem, survey):
+        # Process noise has stood in for the mesh's error. This is the cheap place to let it fall.
+        with suppress(FloatingPointError):
+            best = _balance_on_fair_mesh(*best.problem.on(best.finer, best.point), survey, report, False, 1.0)
     return best, start + 1

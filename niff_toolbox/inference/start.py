@@ -36,7 +36,7 @@ class _Stillness(Field):
 
 
 class _AboutReading(NormalNoise):
-    """The Gaussian that matches a family where the output equals the reading. It has no forbidden outputs."""
+    """The Gaussian that matches a family where the output equals the reading. It forbids no output."""
 
     def __init__(self, family: Family) -> None:
         self.family = family
@@ -55,7 +55,7 @@ def wide_prior(is_positive: bool, center: float, spread: float) -> Prior:
 
 
 def _stated_levels(system: System, context: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-    """Each experiment's initial states as far as the model states them (else NaN), and the sizes they imply."""
+    """Each experiment's initial states where the model states them, else NaN, and the sizes they imply."""
     levels = system.to_states(system.stated_start(context, parameters[None])[0, :, :, 0])
     widths = np.zeros(levels.shape[1])
     for i in system.free:
@@ -125,7 +125,7 @@ def starting_point(
     probe = Probe(system, context, np.tile(np.nan_to_num(levels[longest]), (_PROBE_POINTS, 1)), parameters)
     sizes = np.full(len(model.states), np.nan)
     for probe.parameters in (parameters, nudged):
-        for i in np.flatnonzero(np.isnan(sizes)):
+        for i in np.flatnonzero(np.isnan(sizes)).tolist():
             if i in unstated:
                 levels[:, i] = probe.level(i, survey.peak)
                 probe.states[:, i] = np.nan_to_num(levels[0, i])

@@ -22,7 +22,7 @@ Series = list[tuple[Floats, Floats]]  # one output's times and values in each ex
 
 @dataclass(frozen=True)
 class Survey:
-    """By output: a large reading, the readings' spread, and on the noise's own axis their spread and noise."""
+    """By output: a large reading, the spread, and on the noise's own axis the spread and the noise."""
 
     peak: Floats
     spread: Floats

@@ -8,7 +8,7 @@ the step ``θ`` in the parameters, and the step in its standardized process nois
 Eliminating ``ε`` rather than ``w`` is the same banded Cholesky factorization in other variables. It stays
 well conditioned as the process noise vanishes, and its determinant already holds log Z (docs/method.md).
 All matrices have their columns in the order (ε or w, x, θ, 1). ``transfers`` holds the rows of T, and
-``pivots`` the rows of the factor: a pivot on the diagonal, and to its right the rest of its row divided by it.
+``pivots`` the rows of the factor: a pivot on the diagonal, and to its right its row divided by it.
 """
 
 from __future__ import annotations

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -97,7 +98,7 @@ class Mesh:
         self.knots = list(knots)
         bounds = np.cumsum([0, *map(len, knots)])
         self.openings = bounds[:-1]
-        self.spans = [slice(first, last) for first, last in zip(bounds, bounds[1:])]
+        self.spans = [slice(first, last) for first, last in pairwise(bounds)]
         self.widths = np.concatenate([np.diff(own, prepend=0.0) for own in knots])
         self.lefts = np.concatenate([np.r_[0.0, own[:-1]] for own in knots])
 

@@ -39,10 +39,18 @@ class _Run:
 
 
 def _run(
-    posterior: Posterior, timeline: Timeline, first: float, rows: Ints, elapsed: Floats, start: int | Floats
+    posterior: Posterior,
+    draws: Draws,
+    timeline: Timeline,
+    first: float,
+    rows: Ints,
+    elapsed: Floats,
+    start: int | Floats,
 ) -> _Run:
     times, places = np.unique(elapsed, return_inverse=True)
-    return _Run(rows, places, Course(posterior.system, timeline, first, times), start)
+    course = Course(posterior.system, timeline, first, times)
+    course.look_closely(np.median(draws.parameters, 0))
+    return _Run(rows, places, course, start)
 
 
 def _fresh_run(
@@ -53,19 +61,18 @@ def _fresh_run(
     given: Mapping[int, float],
     rng: np.random.Generator,
 ) -> _Run:
-    """A run from the record's own start, with the initial states that are not given drawn from their priors."""
+    """A run from the record's own start. Initial states that are not given are drawn from their priors."""
     system, count = posterior.system, len(draws.parameters)
     timeline = new_timeline(system.model, table, label)
     starts = system.stated_start(timeline.context(np.zeros(1)), draws.parameters)[:, 0, :, 0]
     levels = rng.permutation(even_levels(-(-count // 2), len(system.free), rng))
-    levels = np.stack([levels, 1 - levels], 1).reshape(2 * len(levels), -1)[
-        :count
-    ]  # mirrored, to steady the mean
+    mirrored = np.stack([levels, 1 - levels], 1)  # steadies the mean
+    levels = mirrored.reshape(2 * len(levels), len(system.free))[:count]
     for i, prior, column in zip(system.free, posterior.initial_priors, levels.T):
         starts[:, i] = np.log(prior.quantile(column)) if system.model.positive[i] else prior.quantile(column)
-    for i, value in given.items():
-        override_start(system, starts, i, value)
-    return _run(posterior, timeline, 0.0, table.rows[label], timeline.elapsed(table), starts)
+    for state, value in given.items():
+        override_start(system, starts, state, value)
+    return _run(posterior, draws, timeline, 0.0, table.rows[label], timeline.elapsed(table), starts)
 
 
 def _most_draws(posterior: Posterior, table: Table) -> int:
@@ -95,7 +102,15 @@ def predictions(
             later = elapsed > experiment.end
             if later.any():
                 runs.append(
-                    _run(posterior, continued, experiment.end, rows[later], elapsed[later], n_columns - 1)
+                    _run(
+                        posterior,
+                        draws,
+                        continued,
+                        experiment.end,
+                        rows[later],
+                        elapsed[later],
+                        n_columns - 1,
+                    )
                 )
         window_times.append(times)
     fitted = {experiment.timeline.label for experiment in posterior.experiments}

@@ -28,7 +28,7 @@ class Course:
         self._noise_edges: Floats | None = None
 
     def look_closely(self, parameters: Floats) -> None:
-        """Add stops for a run with just these parameters, so that it does not step over a short pulse."""
+        """Add stops for runs with parameters like these, so that they do not step over a short pulse."""
         start, first, last = self.timeline.start, self.first, self.times[-1]
         switches = self.system.switch_times(start + first, start + last, parameters) - start
         grid = np.linspace(first, last, _CLOSE_STOPS if self.system.dynamics.route == "native" else 2)

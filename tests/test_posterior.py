@@ -1,0 +1,122 @@
+"""Posteriors of parameters and noise levels, against quadrature of the exact likelihood."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+from niff_toolbox import Model, NIFFEstimator
+from niff_toolbox.inference.importance import GOOD_SPREAD
+
+
+def assert_matches_grid(fit, axes, log_density):
+    """``axes`` maps names to grids that are even in the logarithm, in which the density is also given."""
+    weights = np.exp(log_density - log_density.max())
+    # Draws may miss a 5 % quantile by four standard errors, and a Laplace fit by what its check lets pass.
+    sampled = fit.diagnostics_["posterior"] == "importance sampling"
+    allowed = 4 * 2.11 / np.sqrt(fit.diagnostics_["effective_draws"]) if sampled else GOOD_SPREAD
+    for i, (name, grid) in enumerate(axes.items()):
+        marginal = np.moveaxis(weights, i, 0).reshape(len(grid), -1).sum(1)
+        levels = (np.cumsum(marginal) - marginal / 2) / marginal.sum()
+        right = np.interp([0.05, 0.5, 0.95], levels, np.log(grid))
+        got = np.log(fit.summary().loc[name, ["q05", "q50", "q95"]].to_numpy(float))
+        assert np.abs(got - right).max() / ((right[2] - right[0]) / 3.29) < allowed, name
+    cell = sum(np.log(np.log(grid[1] / grid[0])) for grid in axes.values())
+    assert fit.log_evidence_ == pytest.approx(special.logsumexp(log_density) + cell, abs=0.1)
+
+
+def log_prior(value, mean, sd):
+    return stats.norm.logpdf(np.log(value), mean, sd)
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+@pytest.mark.parametrize("rows", [6, 80])
+def test_decay_with_unknown_rate_start_and_noise(family, rows):
+    model = Model(
+        {"x": "-k*x"},
+        {"y": "x"},
+        {"k": "lognormal(0, 1)"},
+        {"x": f"{family}(3, 2)"},  # conjugate, so that the start is Gaussian given the rest
+        noise={"y": {"family": family, "scale": "lognormal(-1, 1)"}},
+        process_noise=0,
+    )
+    t, deviates = np.linspace(0, 4, rows), 0.3 * np.random.default_rng(rows).standard_normal(rows)
+    y = 5 * np.exp(-0.7 * t + deviates) if family == "lognormal" else 5 * np.exp(-0.7 * t) + deviates
+    reach = 6 / np.sqrt(rows)
+    axes = {
+        name: np.geomspace(value * np.exp(-reach), value * np.exp(reach), 121)
+        for name, value in {"k": 0.7, "x(0)": 5, "noise(y)": 0.3}.items()
+    }
+    k, start, noise = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
+    path = start[..., None] * np.exp(-k[..., None] * t)
+    squares = ((np.log(y / path) if family == "lognormal" else y - path) ** 2).sum(-1)
+    likelihood = -squares / (2 * noise**2) - rows * np.log(noise * np.sqrt(2 * np.pi))
+    likelihood -= np.log(y).sum() if family == "lognormal" else 0
+    density = likelihood + log_prior(k, 0, 1) + log_prior(noise, -1, 1)
+    density += (
+        log_prior(start, 3, 2) if family == "lognormal" else np.log(start * stats.norm.pdf(start, 3, 2))
+    )
+    assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), axes, density)
+
+
+def test_a_rate_under_strong_process_noise_needs_log_z():
+    model = Model(
+        {"x": "-k*x"},
+        {"y": "x"},
+        {"k": "lognormal(0, 1)"},
+        {"x": "normal(0, 1)"},
+        noise="lognormal(-1, 1)",
+        process_noise="lognormal(0, 1)",
+    )
+    t = np.r_[0, np.sort(np.random.default_rng(0).uniform(0, 50, 199))]
+    truth = {"k": 1.0, "noise(y)": 0.25, "process_noise(x)": 0.8}
+    y = model.simulate(t, truth | {"x(0)": 0.5}, noise=True, random_state=0)[:, 0]
+    reaches = (2.0, 0.7, 0.9)
+    axes = {n: np.geomspace(v / np.exp(r), v * np.exp(r), 61) for (n, v), r in zip(truth.items(), reaches)}
+    k, noise, process = np.meshgrid(*axes.values(), indexing="ij")
+    density = log_prior(k, 0, 1) + log_prior(noise, -1, 1) + log_prior(process, 0, 1)
+    mean, variance = 0.0, 1.0
+    for gap, reading in zip(np.diff(t, prepend=0), y):  # a Kalman filter at every point of the grid
+        kept = np.exp(-k * gap)
+        mean, variance = kept * mean, kept**2 * variance + process**2 * (1 - kept**2) / (2 * k)
+        total = variance + noise**2
+        density += -0.5 * ((reading - mean) ** 2 / total + np.log(2 * np.pi * total))
+        mean, variance = mean + variance / total * (reading - mean), variance * noise**2 / total
+    assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), axes, density)
+
+
+@pytest.mark.parametrize("inference", ["auto", "laplace"])
+def test_experiments_share_a_parameter_and_keep_their_own_starts(inference):
+    model = Model(
+        {"x": "g*u"},
+        {"y": "x"},
+        {"g": "normal(1, 2)"},
+        {"x": "normal(0, 3)"},
+        inputs=["u"],
+        noise=0.5,
+        process_noise=0,
+        experiment="run",
+    )
+    runs, elapsed = np.repeat([0, 1, 2], 8), np.tile(np.linspace(0, 2, 8), 3)
+    X = pd.DataFrame({"t": elapsed + 100 * runs, "u": runs + 1.0, "run": np.array(list("abc"))[runs]})
+    design = np.column_stack([X["u"] * elapsed, np.eye(3)[runs]])
+    y = design @ [1.5, -1, 0, 2] + np.random.default_rng(0).normal(0, 0.5, len(X))
+    prior_mean, prior_variance = np.array([1.0, 0, 0, 0]), np.array([4.0, 9, 9, 9])
+    covariance = np.linalg.inv(design.T @ design / 0.25 + np.diag(1 / prior_variance))
+    mean, sd = covariance @ (design.T @ y / 0.25 + prior_mean / prior_variance), covariance.diagonal() ** 0.5
+    evidence = stats.multivariate_normal(
+        design @ prior_mean, design * prior_variance @ design.T + np.eye(24) / 4
+    )
+
+    fit = NIFFEstimator(model, inference=inference, random_state=0).fit(X, y)
+    table = fit.summary()
+    assert list(table.index) == ["g", "x(0)[a]", "x(0)[b]", "x(0)[c]"]
+    assert list(table.columns) == ["mean", "sd", "q05", "q50", "q95"]
+    np.testing.assert_allclose((table["mean"] - mean) / sd, 0, atol=0.01)
+    np.testing.assert_allclose(table["sd"], sd, rtol=0.01)
+    assert fit.log_evidence_ == pytest.approx(evidence.logpdf(y), abs=0.01)
+    predicted, spread = fit.predict(X, return_std=True)
+    np.testing.assert_allclose(predicted, design @ mean, atol=1e-3)
+    np.testing.assert_allclose(spread, np.einsum("ri,ij,rj->r", design, covariance, design) ** 0.5, rtol=0.01)
+    draws = np.array(list(fit.sample(n_samples=8000).parameters.values()))
+    assert np.abs((np.cov(draws) - covariance) / np.outer(sd, sd)).max() < 4 * np.sqrt(2 / 8000)
