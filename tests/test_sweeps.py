@@ -59,7 +59,7 @@ def test_step_covariance_and_evidence_match_dense_algebra(seed, pieces, rows):
 
     unknowns = torch.tensor(np.r_[point.path[0, 2:].ravel(), point.theta[0]])
     value = residuals(unknowns, problem, point).numpy()
-    jacobian = torch.func.jacrev(residuals)(unknowns, problem, point).numpy()
+    jacobian = torch.autograd.functional.jacobian(lambda z: residuals(z, problem, point), unknowns).numpy()
     covariance = np.linalg.inv(jacobian.T @ jacobian)
     step = np.linalg.lstsq(jacobian, -value)[0]
     got = np.r_[joint.factor.step(joint.theta).path[0, 2:].ravel(), joint.theta[0]]
