@@ -3,6 +3,19 @@
 from .estimators.niff import NIFFEstimator
 from .exceptions import IdentifiabilityWarning, ModelMismatchWarning
 from .model.model import Model
+from .paths.bases import Fourier, RadialBasis, ResidualNet
+from .stochastic.settings import NPSGLD, NSGLD, NSVI
 
 __version__ = "0.1.0"
-__all__ = ["IdentifiabilityWarning", "Model", "ModelMismatchWarning", "NIFFEstimator"]
+__all__ = [
+    "NPSGLD",
+    "NSGLD",
+    "NSVI",
+    "Fourier",
+    "IdentifiabilityWarning",
+    "Model",
+    "ModelMismatchWarning",
+    "NIFFEstimator",
+    "RadialBasis",
+    "ResidualNet",
+]

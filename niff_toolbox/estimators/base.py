@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from threadpoolctl import ThreadpoolController
 
 from ..arrays import Floats
-from ..exceptions import shorten
+from ..exceptions import require_count, shorten
 from ..model.declaration import Declaration
 from ..model.model import Model
 from ..model.system import System
@@ -67,11 +67,6 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer from {least} up, not {shorten(value)}")
-
-
 class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
     """The base of every estimator of a :class:`Model`."""
 
@@ -102,7 +97,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             The outputs, by name or in the model's order. NaN marks a missing reading.
         """
         model, rng = self._declaration(), generator(self.random_state)
-        _require_count("n_draws", self.n_draws, 2)
+        require_count("n_draws", self.n_draws, 2)
         table = read_x(model, X)
         experiments = split_experiments(model, table, read_y(model, y, len(table.times)))
         system = System(model)
@@ -175,7 +170,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         Without its own ``random_state`` it follows the estimator's.
         """
         check_is_fitted(self)
-        _require_count("n_samples", n_samples, 1)
+        require_count("n_samples", n_samples, 1)
         posterior = self._posterior
         rng = generator(
             self._seed if random_state is None and self.random_state is not None else random_state
@@ -239,7 +234,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def _prepare(self, X: Any, new_record: bool = False) -> tuple[Table, Draws, np.random.Generator]:
         check_is_fitted(self)
-        _require_count("n_draws", self.n_draws, 2)
+        require_count("n_draws", self.n_draws, 2)
         rng = np.random.default_rng(self._seed)  # the same draws each time, so that predictions repeat
         return self._read(X, new_record), self._posterior.draw(self.n_draws, rng, joint=False), rng
 

@@ -7,25 +7,24 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
-from ..exceptions import located, shorten
+from ..arrays import Floats
+from ..exceptions import require_choice, require_positive, shorten
 from ..inference.engine import infer
 from ..model.declaration import Declaration
 from ..model.model import Model
 from ..model.system import System
-from ..model.values import number, per_element
+from ..model.values import per_element
+from ..paths.bases import HybridPath, LinearPath
 from ..posterior.outer import posterior_of
 from ..progress import Report
 from ..records.experiments import Experiment
+from ..stochastic.settings import NPSGLD, NSGLD, NSVI, Method
 from .base import Fitted, StateEstimator
 
-_CHOICES: dict[str, tuple[Any, ...]] = {
-    "inference": ("auto", "laplace"),
-    "path": (None,),
-    "beta_initial": (math.inf,),
-    "kernel": (None,),
-    "partition": ("auto", "analytic"),
-}
+_METHODS = {"nsvi": NSVI, "npsgld": NPSGLD, "nsgld": NSGLD}
 
 
 class NIFFEstimator(StateEstimator):
@@ -34,18 +33,20 @@ class NIFFEstimator(StateEstimator):
     Parameters
     ----------
     model : Model
-    inference : {"auto", "laplace"}
-        "laplace" is the Gaussian approximation. "auto" checks it, and corrects it by importance
-        sampling where it falls short.
-    path : None
-        Piecewise cubics, refined as needed.
+    inference : {"auto", "laplace", "nsvi", "npsgld", "nsgld"}, NSVI, NPSGLD or NSGLD
+        "laplace" is the Gaussian approximation. "auto" corrects it by sampling where it falls short.
+        The others are the methods of Hao and Bilionis.
+    path : Fourier or RadialBasis, optional
+        Either may have ``+ ResidualNet()``. By default, piecewise cubics refined as needed.
     beta : float or dict, optional
-        β₁ of Hao and Bilionis, ``1 / (2 s²)`` for process noise ``s``, for all states or by state.
+        The paper's β₁, ``1 / (2 s²)`` for process noise ``s``, for all states or by state.
         It overrides the model's ``process_noise``.
-    beta_initial, kernel
-        The path starts exactly at the initial state: β₂ is infinite, and there is no other kernel.
-    partition : {"auto", "analytic"}
-        log Z is computed analytically.
+    beta_initial : float or dict
+        The paper's β₂, which ties the path's start to the initial state. If infinite, they are equal.
+    kernel : callable, optional
+        ``kernel(path_start, x0)`` gives the log of any other tie, from two tensors of shape (states,).
+    partition : {"auto", "nested", "analytic", "none"}
+        How log Z is had. "auto" is nested from a cold start or with a ``kernel``, and analytic otherwise.
     n_draws : int
         The number of posterior draws behind predictions and intervals.
     n_jobs : int, optional
@@ -63,6 +64,8 @@ class NIFFEstimator(StateEstimator):
         The log marginal likelihood of the readings.
     diagnostics_ : dict
         What was checked and found.
+    trace_ : DataFrame
+        The unknowns by step and chain, after NSVI, NSGLD or NPSGLD.
     """
 
     def __init__(
@@ -92,30 +95,71 @@ class NIFFEstimator(StateEstimator):
         self.progress = progress
         self.random_state = random_state
 
+    @property
+    def trace_(self) -> pd.DataFrame:
+        check_is_fitted(self)
+        if (trace := getattr(self._posterior, "trace", None)) is None:
+            raise AttributeError("only NSVI, NSGLD and NPSGLD leave a trace_")
+        return trace.copy()
+
     def _declaration(self) -> Declaration:
         model = super()._declaration()
-        for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise ValueError(
-                    f"{name} must be {' or '.join(map(repr, choices))}, not {shorten(getattr(self, name))}"
-                )
         if self.beta is None:
             return model
-        table = (
-            dict(self.beta)
-            if isinstance(self.beta, Mapping)
-            else dict.fromkeys(model.state_shapes, self.beta)
-        )
         levels = dict(zip(model.states, model.process_noise))
-        for name, beta in zip(model.states, per_element("beta", table, model.state_shapes, "a state")):
-            with located(f"beta for {name!r}"):
-                if beta is not None and beta != math.inf and not number(beta) > 0:
-                    raise ValueError(f"it must be above 0, not {beta}")
-            levels[name] = levels[name] if beta is None else (2 * beta) ** -0.5
+        betas = zip(model.states, _by_state("beta", self.beta, model))
+        levels |= {name: (2 * beta) ** -0.5 for name, beta in betas if beta is not None}
         return self.model.replace(process_noise=levels)._declaration
+
+    def _method(self) -> str | Method:
+        if isinstance(self.inference, Method):
+            self.inference._check()
+            return self.inference
+        require_choice("inference", self.inference, ("auto", "laplace", *_METHODS))
+        return _METHODS[self.inference]() if self.inference in _METHODS else self.inference
+
+    def _initial_betas(self, model: Declaration) -> Floats | None:
+        betas = [beta or math.inf for beta in _by_state("beta_initial", self.beta_initial, model)]
+        if min(betas) == math.inf:
+            return None
+        if max(betas) == math.inf:
+            raise ValueError("beta_initial must be finite for every state, or for none")
+        if self.kernel is not None:
+            raise ValueError("give beta_initial or kernel, not both: a kernel replaces the Gaussian one")
+        return np.array(betas)
 
     def _infer(
         self, system: System, experiments: Sequence[Experiment], rng: np.random.Generator, report: Report
     ) -> Fitted:
-        result = infer(system, experiments, self.inference == "auto", rng, report)
-        return Fitted(posterior_of(result, rng), result.log_evidence, result.diagnostics, result.doubts)
+        method, betas = self._method(), self._initial_betas(system.model)
+        require_choice("partition", self.partition, ("auto", "nested", "analytic", "none"))
+        if not isinstance(self.path, LinearPath | HybridPath | None):
+            raise TypeError(
+                f"path must be None, Fourier(...) or RadialBasis(...), or one of those + ResidualNet(), "
+                f"not {shorten(self.path)}"
+            )
+        if (method, self.partition) == ("laplace", "nested"):
+            raise ValueError("partition='nested' needs an inner loop: use inference='nsvi' or 'npsgld'")
+        system.normalized = self.partition != "none"
+        is_plain = all(setting is None for setting in (self.path, betas, self.kernel))
+        if is_plain and isinstance(method, str) and self.partition != "nested":
+            result = infer(system, experiments, method == "auto", rng, report)
+            evidence = result.log_evidence if system.normalized else math.nan
+            return Fitted(posterior_of(result, rng), evidence, result.diagnostics, result.doubts)
+
+        # These load PyTorch, which takes seconds.
+        from ..posterior.weights import WeightPosterior
+        from ..stochastic.engine import Plan, infer_on_path
+
+        plan = Plan(method, self.path, betas, self.kernel, self.partition)
+        found = infer_on_path(system, experiments, plan, rng, report)
+        return Fitted(WeightPosterior(found), found.log_evidence, found.diagnostics, found.doubts)
+
+
+def _by_state(key: str, value: Any, model: Declaration) -> list[float | None]:
+    table = dict(value) if isinstance(value, Mapping) else dict.fromkeys(model.state_shapes, value)
+    betas = per_element(key, table, model.state_shapes, "a state")
+    for name, beta in zip(model.states, betas):
+        if beta is not None and beta != math.inf:
+            require_positive(f"{key} for {name!r}", beta)
+    return [None if beta is None else float(beta) for beta in betas]

@@ -62,7 +62,6 @@ def infer(
 def _doubts(
     found: Candidate, laplace: Laplace, correction: Correction | None, converged: bool
 ) -> list[Warning]:
-    model = found.problem.system.model
     troubles = []
     if not converged and not (correction and correction.effective_size >= _FEW_DRAWS):
         troubles.append(
@@ -85,7 +84,11 @@ def _doubts(
             "effective draws, so the intervals may be too narrow. Give poorly determined parameters narrower "
             "priors, or state the noise levels."
         )
-    doubts: list[Warning] = [ConvergenceWarning(trouble) for trouble in troubles]
+    return [*map(ConvergenceWarning, troubles), *mismatch(found)]
+
+
+def mismatch(found: Candidate) -> list[Warning]:
+    model, doubts = found.problem.system.model, list[Warning]()
     correlated = [f"{name!r} ({r:.2f})" for name, r in zip(model.outputs, found.correlations) if r]
     if correlated:
         doubts.append(

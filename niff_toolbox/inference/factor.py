@@ -56,6 +56,8 @@ class Factor:
         )
         self.energy = expansion.misfit + 0.5 * (reduced[:, k, k] - squares)
         self.log_volume = problem.local_log_volume(evaluation) - 0.5 * log_determinant
+        if not problem.system.normalized:
+            self.log_volume += problem.log_z(evaluation)
 
     def step(
         self, theta: Floats, owners: Ints | None = None, noise: Floats = _NO_NOISE, offset: float = 1.0

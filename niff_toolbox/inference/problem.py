@@ -12,7 +12,7 @@ from ..arrays import Batch, Floats
 from ..kernels import padded
 from ..model.priors import Coordinates
 from ..model.system import System
-from ..paths.piecewise import DEGREE, GAUSS_POINTS, Mesh
+from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_SLOPES, GAUSS_VALUES, Mesh
 from ..records.experiments import Experiment
 from .sweeps import measure_defects
 
@@ -160,6 +160,15 @@ class Problem:
         held = expansion.forcing.clip(-_HELD_FORCING, _HELD_FORCING)
         held[:, self.start_nodes[:, None], self.system.free] = expansion.evaluation.local_pull
         return held
+
+    def log_z(self, evaluation: Evaluation) -> Floats:
+        """The part of log Z that depends on the equations: the Jacobian of the defects in the nodes."""
+        d = len(self.scales)
+        slopes = evaluation.dynamics[..., 1 : 1 + d].reshape(-1, len(self.mesh), DEGREE, d, 1, d)
+        moved = self.mesh.widths[:, None, None, None, None] * slopes * GAUSS_VALUES[:, None, 1:, None]
+        still = np.kron(GAUSS_SLOPES[:, 1:], np.eye(d))
+        blocks = still - moved.reshape(*moved.shape[:2], *still.shape)
+        return (np.linalg.slogdet(still)[1] - np.linalg.slogdet(blocks)[1]).sum(1)
 
     def local_log_volume(self, evaluation: Evaluation) -> Floats:
         """What the initial states' coordinates add to the Laplace integral over the path."""

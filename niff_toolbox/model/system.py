@@ -18,6 +18,7 @@ class System:
 
     def __init__(self, model: Declaration) -> None:
         self.model = model
+        self.normalized = True  # whether the prior on paths is divided by Z
         self.notes: list[str] = []
         self.dynamics, self.outputs = self._field("dynamics"), self._field("outputs")
         initial = model.programs["initial"]
@@ -44,7 +45,8 @@ class System:
     def to_states(self, coordinates: Floats) -> Floats:
         if not self.model.positive.any():
             return coordinates
-        return np.exp(coordinates, out=coordinates.copy(), where=self.model.positive)
+        with np.errstate(over="ignore"):  # callers report the draws that diverge
+            return np.exp(coordinates, out=coordinates.copy(), where=self.model.positive)
 
     def all_parameters(self, unknown: Floats) -> Floats:
         """Draws of the unknown parameters, with the known ones put in their places."""

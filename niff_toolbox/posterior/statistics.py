@@ -11,6 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..arrays import Floats
 
+_DIVERGED = 1e150  # beyond this a square overflows
+
 
 def summarize(named: dict[str, Floats]) -> pd.DataFrame:
     draws = np.array(list(named.values())).reshape(len(named), -1 if named else 1)
@@ -22,13 +24,14 @@ def _watched(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, bool]]:
     """Each block and whether it is finite throughout. Draws that are not are reported at the end."""
     total = lost = 0
     for block in blocks:
-        broken = int((~np.isfinite(block.sum((1, 2)))).sum())
+        sound = np.abs(block) < _DIVERGED
+        broken = int((~sound.all((1, 2))).sum())
         total, lost = total + len(block), lost + broken
-        yield np.where(np.isfinite(block), block, np.nan) if broken else block, not broken
+        yield np.where(sound, block, np.nan) if broken else block, not broken
     if lost:
         warnings.warn(
             f"{lost} of {total} posterior draws diverged or gave NaN, and are left out from then on. Predict "
-            "over a shorter time, or check that the equations are defined and stable there.",
+            "over a shorter time, give simulate its initial states, or check that the equations are stable there.",
             ConvergenceWarning,
             stacklevel=5,
         )

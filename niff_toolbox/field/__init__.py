@@ -1,0 +1,1 @@
+"""The physics-informed prior and the likelihood on any path, as an energy in the path's weights."""

@@ -1,0 +1,158 @@
+"""A fit by the paper's methods from end to end."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import ConvergenceWarning
+
+from ..arrays import Floats
+from ..field.energy import Energy
+from ..field.initial import Kernel, user_kernel
+from ..field.points import Batch, Batches, at_sample_times, quadrature, readings_of
+from ..field.unknowns import Unknowns
+from ..inference.engine import mismatch
+from ..model.system import System
+from ..paths.bases import HybridPath, LinearPath
+from ..progress import Report
+from ..records.experiments import Experiment
+from .guides import Gaussian
+from .langevin import run_langevin
+from .mode import find_mode
+from .nsvi import run_nsvi
+from .reference import Reference
+from .run import Outcome, Run
+from .settings import NPSGLD, NSGLD, NSVI, Method
+
+_FEW_UNKNOWNS = 1000  # the paper's limit for sampling
+
+
+@dataclass
+class Plan:
+    """``method`` is "auto", "laplace" or a method's settings. ``beta_initial`` is ``None`` if infinite."""
+
+    method: str | Method
+    path: LinearPath | HybridPath | None
+    beta_initial: Floats | None
+    kernel: Callable[..., Any] | None
+    partition: str
+
+
+@dataclass
+class Result:
+    unknowns: Unknowns
+    draws: Gaussian | torch.Tensor
+    process: Floats
+    process_freedom: Floats
+    trace: Floats | None  # (steps, chains, step and objective and outer unknowns)
+    log_evidence: float
+    diagnostics: dict[str, Any]
+    doubts: list[Warning]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The tensors are small: waking threads for them costs more than it saves."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _points(reference: Reference, unknowns: Unknowns, plan: Plan) -> Batch:
+    collocation = plan.method.collocation if isinstance(plan.method, Method) else "quadrature"
+    mesh, batch = reference.survey.mesh if plan.path else reference.problem.mesh, []
+    for track, experiment, knots in zip(unknowns.tracks, reference.problem.experiments, mesh.knots):
+        if collocation == "samples":
+            held = at_sample_times(track, experiment)
+        else:
+            held = quadrature(track, experiment, knots, 2 if collocation == "random" and not plan.path else 1)
+        batch.append((held, readings_of(track, experiment)))
+    return batch
+
+
+def _kernel(plan: Plan, reference: Reference) -> Kernel | None:
+    if plan.kernel is not None:
+        return user_kernel(plan.kernel, reference.path(0, np.zeros(1))[0, 0], reference.problem.scales)
+    return None if plan.beta_initial is None else Kernel(torch.tensor(plan.beta_initial))
+
+
+def _chosen(plan: Plan, unknowns: Unknowns) -> tuple[Method | None, str]:
+    """The method, which is none for Laplace's, and how log Z is had."""
+    method = plan.method if isinstance(plan.method, Method) else None
+    if plan.method == "auto":
+        method = NPSGLD() if unknowns.size < _FEW_UNKNOWNS and not unknowns.is_hidden.any() else NSVI()
+    if plan.partition != "auto":
+        return method, plan.partition
+    return method, "nested" if method and (method.start == "cold" or plan.kernel) else "analytic"
+
+
+def infer_on_path(
+    system: System, experiments: Sequence[Experiment], plan: Plan, rng: np.random.Generator, report: Report
+) -> Result:
+    with one_thread():
+        reference = Reference(
+            system, experiments, plan.path is None, rng, lambda stage, _: report(stage, 0.1)
+        )
+        kernel, normalized = _kernel(plan, reference), plan.partition != "none"
+        unknowns = reference.unknowns(plan.path, anchored=kernel is None)
+        whole = _points(reference, unknowns, plan)
+        try:
+            z = reference.projected(unknowns, whole, rng, report)
+            process = reference.process_on(unknowns, whole, z)
+            gaussian = Energy(unknowns, process, kernel and Kernel(kernel.beta))
+            mode = find_mode(gaussian, whole, z, normalized, rng, report)
+        except FloatingPointError as error:
+            raise ValueError(f"{error}. Give the path more functions, or leave it at its default.") from None
+        shortfall = plan.path and reference.shortfall(gaussian, whole, mode, normalized)
+
+        (method, partition), trace = _chosen(plan, unknowns), None
+        outcome = Outcome(Gaussian.of(mode.z, mode.laplace))
+        if method:
+            counts, random_times = (method.n_collocation, method.batch_size), method.collocation == "random"
+            batches = Batches(unknowns.tracks, experiments, whole, counts, random_times)
+            run = Run(Energy(unknowns, process, kernel), batches, mode, partition, method, rng, report)
+            if isinstance(method, NSGLD):
+                outcome = run_langevin(run, method)
+            elif isinstance(method, NSVI):
+                outcome = run_nsvi(run, method)
+            trace = np.array(run.trace.values) if run.trace.values else None
+
+    troubles = outcome.troubles
+    if not reference.found.converged or (not method and mode.remaining > 2):
+        troubles.append(
+            "The search for the posterior's mode did not converge, so the result may be wrong. Narrow the priors."
+        )
+    diagnostics = {
+        "converged": not troubles,
+        "posterior": type(method).__name__.lower() if method else "laplace",
+        "partition": partition,
+        "n_weights": unknowns.n_weights,
+        "beta": dict(zip(system.model.states, (0.5 / process**2).tolist())),
+    }
+    if shortfall:
+        troubles.append(
+            f"The path's basis is too coarse, so the result is biased: beside the default path, {shortfall}. Give "
+            "it more functions, add a ResidualNet, or leave path at its default."
+        )
+    doubts = [*map(ConvergenceWarning, troubles), *mismatch(reference.found)]
+    evidence = math.nan if isinstance(plan.method, Method) else mode.log_evidence
+    return Result(
+        unknowns,
+        outcome.draws,
+        process,
+        reference.freedom,
+        trace,
+        evidence,
+        diagnostics | outcome.diagnostics,
+        doubts,
+    )
