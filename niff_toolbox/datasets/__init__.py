@@ -1,19 +1,13 @@
-"""Measurements that come with the library."""
+"""Measurements that come with the library, and simulated records of the paper's four systems."""
 
-from __future__ import annotations
+from .measured import load_el_centro, load_lynx_hare
+from .simulated import make_duffing, make_energy_sink, make_twenty_storeys, make_two_masses
 
-from importlib import resources
-
-import pandas as pd
-
-__all__ = ["load_lynx_hare"]
-
-
-def load_lynx_hare() -> pd.DataFrame:
-    """Snowshoe hare and Canada lynx pelts taken by the Hudson's Bay Company, 1900 to 1920, in thousands.
-
-    The columns are ``year``, ``hare`` and ``lynx``. The counts are from C. Gordon Hewitt, *The Conservation
-    of the Wild Life of Canada* (1921), as tabulated in posteriordb.
-    """
-    with resources.files(__name__).joinpath("lynx_hare.csv").open("rb") as file:
-        return pd.read_csv(file, comment="#")
+__all__ = [
+    "load_el_centro",
+    "load_lynx_hare",
+    "make_duffing",
+    "make_energy_sink",
+    "make_twenty_storeys",
+    "make_two_masses",
+]

@@ -17,9 +17,11 @@ from ..arrays import Floats, slices
 from ..progress import Report
 from ..randomness import even_levels
 from .laplace import Laplace
-from .marginal import Sample
+from .marginal import Marginal, Sample
+from .transport import Transport, starts_need_sampling
 
 GOOD_SPREAD = 0.25  # of the weights about their mean of 1. No mean is off by more standard deviations.
+FEW_DRAWS, _COLLAPSED = 80, 10
 _BUDGET = 6.0  # in the seconds of Problem.cost
 _STEPS_A_DRAW = 4
 _MOST_DRAWS = 30_000
@@ -104,14 +106,23 @@ class Correction:
     sample: Sample | None = None
     weights: Floats | None = None
     effective_size: float = math.nan
+    marginal: Marginal | None = None
 
 
 def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Correction:
-    marginal, n = laplace.center.marginal, len(laplace.center.outer)
+    if starts_need_sampling(laplace):
+        correction = _sampled(Transport(laplace, starts=True), _BUDGET / 2, rng, report)
+        if correction.spread < GOOD_SPREAD or correction.effective_size > 2 * FEW_DRAWS:
+            return correction
+    return _sampled(Transport(laplace, starts=False), _BUDGET, rng, report)
+
+
+def _sampled(transport: Transport, budget: float, rng: np.random.Generator, report: Report) -> Correction:
+    laplace, marginal, n = transport.laplace, transport.marginal, transport.size
     if not n:
         return Correction(0.0, laplace.log_evidence)
     cost = _STEPS_A_DRAW * marginal.problem.cost
-    affordable = int(min(_BUDGET / cost, _MOST_DRAWS))
+    affordable = int(min(budget / cost, _MOST_DRAWS))
     wanted = np.clip(0.15 / cost, 200, 1500)
     samples: list[Sample] = []
     proposals: list[tuple[int, _Proposal]] = []
@@ -123,9 +134,8 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
         fresh, heights = proposal.draw(count, rng), np.empty(count)
         for part in slices(count, marginal.problem.batch_size):
             report("checking the posterior", 0.6 + 0.4 * (len(points) + part.start) / max(affordable, count))
-            outer, start, log_slope = laplace.transport(fresh[part])
-            samples.append(marginal.sample(outer, start))
-            heights[part] = np.nan_to_num(samples[-1].log_density + log_slope, nan=-np.inf, neginf=-np.inf)
+            sample, heights[part] = transport(fresh[part])
+            samples.append(sample)
         earlier = np.logaddexp.reduce(
             [np.log(c) + p.log_density(fresh) for c, p in proposals] or np.empty((0, count)), 0
         )
@@ -158,6 +168,7 @@ def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Corre
         needed = 1.1 * (wanted - size) * len(points) / size
         count = int(min(np.clip(needed, 64, max(256, 0.6 * len(points))), affordable - len(points)))
         log_weights = extend(_fitted(points, log_weights, rng), count)
-    return Correction(
-        spread, float(special.logsumexp(log_weights)), Sample.join(samples), _normalized(log_weights), size
-    )
+    if size < _COLLAPSED:  # so few draws would claim a spread of nearly 0
+        return Correction(spread, laplace.log_evidence, effective_size=size)
+    evidence = float(special.logsumexp(log_weights))
+    return Correction(spread, evidence, Sample.join(samples), _normalized(log_weights), size, marginal)

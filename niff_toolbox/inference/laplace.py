@@ -12,15 +12,15 @@ from .factor import Factor
 from .levels import Levels, levels_of, rescaled
 from .marginal import Center, Marginal, Mode, climb
 from .newton import descend
-from .problem import Point
 from .profiles import Profile, linearized_evidence, scan, scan_ridge
-from .refinement import estimate_error, most_slots, refined
+from .refinement import estimate_error, graded, most_slots, refined
 from .search import Candidate
 from .survey import Survey
 
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
 _SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log density than this
 _RIDGE_FREEDOM = 30.0
+_VAGUE_START = 0.7  # in the logarithm of a positive state
 _RIDGE_BUDGET = 10.0  # in the seconds of Problem.cost
 
 
@@ -55,33 +55,16 @@ class Laplace:
         joint, on_ridge = center.refactored(outer), (outer - center.outer)[:, : center.marginal.n_theta]
         return joint.factor, joint.theta + on_ridge, joint.root @ np.linalg.inv(center.joint.root)
 
-    def transport(self, normals: Floats) -> tuple[Floats, Point, Floats]:
-        """Outer coordinates, paths to start from, and the log of the map's determinant.
-
-        More process noise moves and widens the parameters. The map follows that, so no funnel is left.
-        """
-        center, k = self.center, self.center.marginal.n_theta
-        outer, log_slope = self.weak_levels(normals)
-        offsets, log_slope = (
-            normals[:, len(self.profiles) :] @ self.mode.root.T,
-            log_slope + self.mode.log_root,
-        )
-        if not self.profiles:
-            return outer + offsets, center.starts(outer + offsets), log_slope
-        factor, shift, stretch = self.conditioned(outer)
-        start = factor.step(shift + np.einsum("bij,bj->bi", stretch, offsets[:, :k])).applied(
-            factor.expansion.point
-        )
-        return (
-            np.hstack([start.theta, (outer + offsets)[:, k:]]),
-            start,
-            log_slope + np.linalg.slogdet(stretch)[1],
-        )
-
 
 def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Center, float]:
     """Refine until the error is within tolerance, or the mesh has reached its limit."""
     marginal, problem, point = center.marginal, center.marginal.problem, center.point
+    spreads = (
+        np.abs(center.factor.local_spread()[0]).max(2, initial=0) * problem.local_start(point.local)[1][0]
+    )
+    vague = ((spreads > _VAGUE_START) & problem.system.model.positive[problem.system.free]).any(1)
+    if vague.any():
+        problem, point = problem.on(graded(problem.mesh, vague), point)
     for attempt in range(15):
         report("refining the mesh", 0.3)
         error = estimate_error(problem, point)
@@ -131,7 +114,7 @@ def _freedom_at(center: Center, profile: Profile, normal: float) -> float:
 
 def fit_laplace(found: Candidate, survey: Survey, report: Report) -> Laplace:
     problem, point = rescaled(found.problem, found.point)
-    levels = Levels(problem, survey, levels_of(point)[0], found.freedom)
+    levels = Levels(problem, survey, point, found.freedom)
     marginal = Marginal(problem, levels)
     outer = np.r_[point.theta[0], levels.coordinates_of(levels_of(point)[0])]
     center = Center(marginal, marginal.sample(outer[None], point, 0.2))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..model.priors import Coordinates, Prior, loguniform
 from .problem import Point, Problem
 from .start import wide_prior
@@ -49,11 +49,21 @@ def rescaled(problem: Problem, point: Point) -> tuple[Problem, Point]:
     return problem, replace(point, local=local)
 
 
+def _felt_states(problem: Problem, point: Point) -> Bools:
+    """The states that some reading depends on, directly or through others."""
+    evaluation, d = problem.evaluate(point), len(problem.scales)
+    felt = (evaluation.outputs[0][problem.present][:, 1 : 1 + d] != 0).any(0)
+    drives = (evaluation.dynamics[0, :, :, 1 : 1 + d] != 0).any(0)
+    for _ in range(d):
+        felt |= drives[felt].any(0)
+    return felt
+
+
 class Levels:
     """Maps the coordinates of the learned levels to all the levels."""
 
-    def __init__(self, problem: Problem, survey: Survey, found: Floats, freedom: Floats) -> None:
-        model, n_outputs = problem.system.model, len(survey.noise)
+    def __init__(self, problem: Problem, survey: Survey, point: Point, freedom: Floats) -> None:
+        model, n_outputs, found = problem.system.model, len(survey.noise), levels_of(point)[0]
         stated = [*model.noise, *model.process_noise]
         self.learned = np.flatnonzero([not isinstance(level, float) for level in stated])
         self.is_process = np.arange(len(stated)) >= n_outputs
@@ -64,6 +74,10 @@ class Levels:
         lower = np.minimum(np.r_[1e-4 * survey.additive_spread, slight], 0.01 * found)
         lower[:n_outputs] = np.maximum(lower[:n_outputs], 1e-7 * survey.additive_spread)
         upper = 100 * np.maximum(np.r_[survey.additive_spread, problem.scales * np.sqrt(survey.rate)], found)
+        if freedom[n_outputs:].min() < 1e-9:
+            # Readings say nothing of the noise in a state that they do not depend on, so its equation is trusted.
+            unseen = np.r_[np.zeros(n_outputs, bool), ~_felt_states(problem, point)]
+            upper[unseen] = 10 * lower[unseen]
         self.coordinates = Coordinates(
             [
                 level if isinstance(level := stated[i], Prior) else loguniform(lower[i], upper[i])

@@ -58,7 +58,7 @@ class Expansion(Batch):
 
 
 class Problem:
-    """``scales`` holds the typical change in each state's coordinate."""
+    """``scales`` holds the typical change in each state's coordinate. ``held`` starts stay as a point has them."""
 
     def __init__(
         self,
@@ -68,9 +68,10 @@ class Problem:
         theta: Coordinates,
         local: Coordinates,
         scales: Floats,
+        held: bool = False,
     ) -> None:
         self.system, self.experiments, self.mesh = system, experiments, mesh
-        self.theta, self.local, self.scales = theta, local, scales
+        self.theta, self.local, self.scales, self.held = theta, local, scales, held
         self.gauss = mesh.everywhere(GAUSS_POINTS)
         self.gauss_context = self.context(mesh.times(GAUSS_POINTS))
         self.start_context = self.gauss_context[mesh.openings * DEGREE]
@@ -83,14 +84,27 @@ class Problem:
         self._positive_free = np.flatnonzero(system.model.positive[system.free])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Problem, (self.system, self.experiments, self.mesh, self.theta, self.local, self.scales)
+        return Problem, (
+            self.system,
+            self.experiments,
+            self.mesh,
+            self.theta,
+            self.local,
+            self.scales,
+            self.held,
+        )
+
+    def with_held_starts(self) -> Problem:
+        other = object.__new__(Problem)
+        vars(other).update(vars(self), held=True)
+        return other
 
     def context(self, times: Sequence[Floats]) -> Floats:
         return np.concatenate([e.timeline.context(own) for e, own in zip(self.experiments, times)])
 
     def on(self, mesh: Mesh, point: Point) -> tuple[Problem, Point]:
         """This problem and a point of it, on another mesh."""
-        problem = Problem(self.system, self.experiments, mesh, self.theta, self.local, self.scales)
+        problem = Problem(self.system, self.experiments, mesh, self.theta, self.local, self.scales, self.held)
         return problem, replace(point, path=self.mesh.transfer(point.path, mesh))
 
     @property
@@ -130,7 +144,7 @@ class Problem:
         starts = system.stated_start(self.start_context, parameters)
         values, slopes = self.local_start(point.local)
         energy, pull, curvature = self.local.energy(point.local)
-        root = np.sqrt(curvature)
+        root = np.sqrt(curvature) + (np.inf if self.held else 0.0)
         starts[:, :, system.free, 0] = values
         path[:, self.start_nodes] = starts[..., 0]
         starts[..., 0] = 0.0
@@ -172,4 +186,6 @@ class Problem:
 
     def local_log_volume(self, evaluation: Evaluation) -> Floats:
         """What the initial states' coordinates add to the Laplace integral over the path."""
+        if self.held:
+            return np.zeros(len(evaluation))
         return (0.5 * math.log(2 * math.pi) - np.log(evaluation.local_root)).sum((1, 2))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_WEIGHTS, Mesh, Stations, unresolved_variance
 from .factor import Factor
 from .newton import JointStep
@@ -99,10 +99,23 @@ def _tolerance(problem: Problem, freedom: float) -> float:
     return float(np.clip(0.005 * np.sqrt(slots / 100), 0.005 if freedom > 0.1 else 0.03, 0.2))
 
 
+def halving(mesh: Mesh) -> Mesh:
+    return Mesh([divided(knots, np.full(len(knots) - 1, 2)) for knots in mesh.knots])
+
+
+def graded(mesh: Mesh, chosen: Bools) -> Mesh:
+    """Ever shorter pieces toward the start of some experiments: a logarithm leaves a tiny value very fast."""
+    knots = []
+    for own, is_chosen in zip(mesh.knots, chosen):
+        shorter = own[1] * 3.0 ** -np.arange(1, 40 * is_chosen)
+        knots.append(np.union1d(own, shorter[shorter > 1e-10 * own[-1]]))
+    return Mesh(knots)
+
+
 def estimate_error(problem: Problem, point: Point) -> MeshError:
     """Take one Gauss-Newton step on the mesh and one on its halving, and compare where they lead."""
     mesh, real = problem.mesh, problem.mesh.widths > 0
-    halved = Mesh([divided(knots, np.full(len(knots) - 1, 2)) for knots in mesh.knots])
+    halved = halving(mesh)
     coarse = _outcome(problem, point, mesh.everywhere(_CHECKPOINTS))
     finer = _outcome(*problem.on(halved, point), halved.locate(mesh.times(_CHECKPOINTS)))
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Floats
 from ..model.priors import Prior
@@ -19,6 +20,7 @@ from .levels import levels_of, with_levels
 from .newton import Descent, descend
 from .problem import Point, Problem
 from .refinement import estimate_error, most_slots, refined
+from .scan import leads
 from .start import parameter_coordinates, starting_point
 from .survey import Survey
 
@@ -26,7 +28,7 @@ _MAX_STAGES = 60
 _NEGLIGIBLE_FREEDOM = 0.02  # process noise that bends the path by fewer degrees of freedom is as good as none
 _ROUGH_MESH_ERROR = 0.5
 _FEW_READINGS = 60
-_MOST_STARTS = 16
+_MOST_STARTS, _MOST_SWEEPS = 16, 4
 _SAME_EVIDENCE = 2.0
 
 
@@ -40,7 +42,9 @@ class Candidate:
     log_evidence: float
     converged: bool
     correlations: Floats  # of neighbouring residuals, by output; 0 where chance could explain it
+    sizes: Floats  # of the residuals over the noise level, by output; 0 where chance could explain it
     strain: float = 0.0  # the log evidence that was lost in holding the equations to their stated noise
+    loose: Candidate | None = None  # the mode before that
     finer: Mesh | None = None  # a mesh that it needs, but that was too costly for a mere candidate
 
 
@@ -118,7 +122,11 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
         expansion = problem.expand(with_levels(advanced.point, wanted[None]), advanced.evaluation)
     converged = descent.gain < 5 + 1e-3 * len(problem.mesh) and not (pressed & ~idle).any()
     evidence = float(descent.joint.log_evidence[0]) - 2 * descent.gain * (not converged)
-    return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(descent))
+    squares, counts = (descent.expansion.residuals[0] ** 2).sum(0), problem.present.sum(0).clip(1)
+    sizes = np.sqrt(squares / counts) * (special.chdtrc(counts, squares) < 1e-5)
+    return Candidate(
+        problem, descent.expansion.point, down, evidence, converged, _correlations(descent), sizes
+    )
 
 
 def _balance_on_fair_mesh(
@@ -150,20 +158,55 @@ def _attempt(
 ) -> Candidate:
     problem, point = starting_point(system, experiments, survey, theta)
     point.process *= slack
+    return _tightened(problem, point, survey, report)
+
+
+def _tightened(problem: Problem, point: Point, survey: Survey, report: Report) -> Candidate:
     loose = _balance_on_fair_mesh(problem, point, survey, report, loose=True)
-    if all(level is None for level in system.model.process_noise):
+    if all(level is None for level in problem.system.model.process_noise):
         return loose
     tight = _balance_on_fair_mesh(loose.problem, loose.point, survey, report, loose=False)
-    return replace(tight, strain=loose.log_evidence - tight.log_evidence)
+    return replace(tight, strain=loose.log_evidence - tight.log_evidence, loose=loose)
 
 
-def _doubt(found: Candidate) -> int:
+def _explains_little(found: Candidate, survey: Survey) -> bool:
+    """Whether white noise about a constant would account for the readings nearly as well."""
+    problem, white = found.problem, 0.0
+    for family, column, rows, spread in zip(
+        problem.families, problem.readings.T, problem.channels, survey.additive_spread
+    ):
+        if len(readings := column[rows]):
+            white -= family.expand(readings, np.median(readings), spread)[0].sum()
+    return found.log_evidence < white + 0.25 * problem.present.sum()
+
+
+def _rank(candidate: Candidate) -> tuple[bool, float]:
+    return candidate.converged, float(np.nan_to_num(candidate.log_evidence, nan=-np.inf))
+
+
+def _after_sweeps(best: Candidate, survey: Survey, report: Report) -> Candidate:
+    """Follow the leads of parameter sweeps for as long as they find better modes."""
+    for _ in range(_MOST_SWEEPS):
+        before = best
+        for origin in (best.loose, best) if best.loose and best.strain > _SAME_EVIDENCE else (best,):
+            for lead in leads(
+                origin.problem, origin.point, survey, origin is before and _explains_little(origin, survey)
+            ):
+                with suppress(FloatingPointError):
+                    best = max(best, _tightened(*lead, survey, report), key=_rank)
+        if best.log_evidence < before.log_evidence + _SAME_EVIDENCE or not _doubt(best, survey):
+            break
+    return best
+
+
+def _doubt(found: Candidate, survey: Survey) -> int:
     """2 if the fit looks wrong, 1 if a wrong fit could look like this one, else 0."""
     model, n_outputs = found.problem.system.model, len(found.correlations)
-    if not found.converged or found.correlations.any() or found.strain > 10:
+    if not found.converged or found.correlations.any() or found.sizes.any() or found.strain > 10:
         return 2
     learned = [level is None for level in model.process_noise]
-    return int(found.freedom[n_outputs:][learned].sum() > 8 or found.problem.present.sum() < _FEW_READINGS)
+    is_bent = found.freedom[n_outputs:][learned].sum() > 8
+    return int(is_bent or found.problem.present.sum() < _FEW_READINGS or _explains_little(found, survey))
 
 
 def search(
@@ -188,9 +231,9 @@ def search(
         except FloatingPointError as error:
             failures.append(error)
             continue
-        best = max(found, key=lambda candidate: (candidate.converged, candidate.log_evidence))
+        best = max(found, key=_rank)
         agreeing = sum(candidate.log_evidence > best.log_evidence - _SAME_EVIDENCE for candidate in found)
-        doubt = _doubt(best)
+        doubt = _doubt(best, survey)
         spent += 150 * found[-1].problem.cost
         if agreeing >= (1, 3, 6)[doubt] or spent > (0, 0.5, 10)[doubt]:
             break
@@ -199,6 +242,8 @@ def search(
             f"{failures[0]} from each of {_MOST_STARTS} starts drawn from the priors. Check the equations, "
             "and keep the priors to values for which they are defined."
         )
+    if _doubt(best, survey):
+        best = _after_sweeps(best, survey, report)
     if best.finer is not None and len(best.finer) <= most_slots(best.problem, survey):
         # Process noise has stood in for the mesh's error. This is the cheap place to let it fall.
         with suppress(FloatingPointError):

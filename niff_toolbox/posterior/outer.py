@@ -92,7 +92,7 @@ class WeightedPosterior(PathMixture):
 
 def posterior_of(result: Result, rng: np.random.Generator) -> PathMixture:
     correction = result.correction
-    if correction and correction.sample and correction.weights is not None:
-        return WeightedPosterior(result.laplace.center.marginal, correction.sample, correction.weights)
+    if correction and correction.marginal and correction.sample and correction.weights is not None:
+        return WeightedPosterior(correction.marginal, correction.sample, correction.weights)
     with np.errstate(all="ignore"):
         return LaplacePosterior(result.laplace, rng)

@@ -16,7 +16,7 @@ from ..field.points import Batch
 from ..field.unknowns import Unknowns
 from ..inference.factor import Factor
 from ..inference.laplace import fit_laplace
-from ..inference.levels import Levels, levels_of, rescaled
+from ..inference.levels import Levels, rescaled
 from ..inference.newton import JointStep
 from ..inference.search import search
 from ..inference.survey import survey
@@ -48,7 +48,7 @@ class Reference:
         self.survey = survey(system, experiments)
         self.found = found = search(system, experiments, self.survey, rng, report)[0]
         problem, point = rescaled(found.problem, found.point)
-        levels = Levels(problem, self.survey, levels_of(point)[0], found.freedom)
+        levels = Levels(problem, self.survey, point, found.freedom)
         if fine or problem.cost * (len(problem.theta) + len(levels.learned)) < 0.05:
             center = fit_laplace(found, self.survey, report).center
             problem, point, levels = center.marginal.problem, center.point, center.marginal.levels
