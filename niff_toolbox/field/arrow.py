@@ -34,8 +34,9 @@ class Arrow:
             np.zeros((size, 2 * block)), np.zeros((size, border + 1)), np.zeros((border + 1, border + 1))
         )
 
-    def copy(self) -> Arrow:
-        return Arrow(self.band.copy(), self.cross.copy(), self.corner.copy())
+    def blend(self, other: Arrow, share: float) -> None:
+        for mine, theirs in zip(vars(self).values(), vars(other).values()):
+            mine += share * (theirs - mine)
 
     def _diagonal_places(self) -> tuple[Ints, Ints]:
         rows, block = np.arange(len(self.band)), self.band.shape[1] // 2

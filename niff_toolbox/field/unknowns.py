@@ -57,6 +57,16 @@ class Unknowns:
             self.weight_precision[linear][: self.n_states * track.anchored] = 1.0
             self.is_hidden[neural][: track.network.n_hidden if track.network else 0] = True
 
+    def linearize_networks(self, z: Tensor | None) -> None:
+        """Expand each network to first order about its weights in ``z``, or with ``None`` restore it."""
+        for track, neural in zip(self.tracks, self.neural):
+            track.about = None if z is None or not track.network else z[neural].clone()
+
+    @property
+    def bent(self) -> Tensor:
+        """1 for each unknown of the border in which the path is not linear, and 0 for the others."""
+        return torch.from_numpy(self.is_hidden[self.n_linear :] * float(self.tracks[0].about is None))
+
     def decode(self, outer: Floats) -> Outer:
         system, problem = self.system, self.problem
         unknown, theta_slope = problem.theta.values_and_slopes(outer[:, self.theta])

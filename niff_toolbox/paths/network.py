@@ -14,6 +14,13 @@ from ..arrays import Floats
 _IMAGINARY_STEP = 1e-30
 
 
+def _affine(signal: Tensor, layer: Tensor) -> Tensor:
+    """The bias is added to values, and not to their slopes."""
+    has_bias = signal.new_zeros(*signal.shape[:-1], 1)
+    has_bias[:, 0] = 1.0
+    return (torch.cat([signal, has_bias], -1).flatten(1, 2) @ layer).unflatten(1, signal.shape[1:3])
+
+
 class Network:
     """Each layer is stored as a matrix with its bias for a last row. The output layer comes last."""
 
@@ -31,18 +38,29 @@ class Network:
         parts = weights.split(self.counts, -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes)]
 
-    def __call__(self, weights: Tensor, encoded: Tensor) -> Tensor:
-        """``encoded`` holds the features and perhaps their slopes. Gives (draws, 1 or 2, times, outputs)."""
-        signal = encoded[None]
-        for depth, layer in enumerate(self._layers(weights)):
-            signal = (signal.flatten(1, 2) @ layer[:, :-1]).unflatten(1, encoded.shape[:2])
-            value, slope = signal[:, :1] + layer[:, None, -1:], signal[:, 1:]
-            if depth < len(self.shapes) - 1:
-                gate = torch.sigmoid(value)
-                value = value * gate
-                slope = slope * (gate + value * (1 - gate))
-            signal = torch.cat([value, slope], 1)
-        return signal
+    def __call__(self, weights: Tensor, encoded: Tensor, about: Tensor | None = None) -> Tensor:
+        """``encoded`` holds the features and perhaps their slopes. Gives (draws, 1 or 2, times, outputs).
+
+        With ``about``, the result is expanded to first order in the weights, about those.
+        """
+        base, change = encoded[None], None
+        layers = self._layers(weights if about is None else about[None])
+        moves = self._layers(weights - about) if about is not None else [None] * len(layers)
+        for depth, (layer, move) in enumerate(zip(layers, moves)):
+            if move is not None:
+                carried = 0.0 if change is None else change @ layer[0, :-1]
+                change = _affine(base, move) + carried
+            base = _affine(base, layer)
+            if depth == len(layers) - 1:
+                break
+            value, slope = base[:, :1], base[:, 1:]
+            gate = torch.sigmoid(value)
+            rise = gate * (1 + value * (1 - gate))
+            base = torch.cat([value * gate, rise * slope], 1)
+            if change is not None:
+                bend = gate * (1 - gate) * (2 + value * (1 - 2 * gate))
+                change = rise * change + torch.cat([0 * value, bend * slope], 1) * change[:, :1]
+        return base if change is None else base + change
 
     def jacobian(self, weights: Tensor, encoded: Tensor) -> Tensor:
         """Of the result in one vector of weights, shape (1 or 2, times, outputs, weights).

@@ -78,6 +78,7 @@ class Track:
     center: Tensor
     sizes: Tensor
     anchored: bool
+    about: Tensor | None = None  # if set, the network is linearized about these weights
 
     def __post_init__(self) -> None:
         self._at_start = self.basis.at(np.zeros(1))[1][0, 0]
@@ -104,11 +105,11 @@ class Track:
             total = _NeighbourSum.apply(columns, design.first, design.neighbours)
         total = total.unflatten(2, (len(linear), -1)).permute(2, 0, 1, 3)
         if self.network:
-            total = total + self.network(neural, design.encoded)
+            total = total + self.network(neural, design.encoded, self.about)
         if self.anchored:
             gap = ((start - self.center) / self.sizes)[:, None, None]
             total = total + design.lead * (
-                gap - self.network(neural, self.opening.encoded) if self.network else gap
+                gap - self.network(neural, self.opening.encoded, self.about) if self.network else gap
             )
         return torch.addcmul(
             torch.stack([self.center, 0 * self.center])[: total.shape[1], None], total, self.sizes
@@ -117,6 +118,7 @@ class Track:
     def neural_jacobian(self, neural: Tensor, design: Design) -> Tensor:
         """Of the path in one vector of the network's weights: (1 or 2, times, states, weights)."""
         assert self.network is not None
+        neural = neural if self.about is None else self.about
         jacobian = self.network.jacobian(neural, design.encoded)
         if design.lead.any():
             jacobian -= design.lead[..., None] * self.network.jacobian(neural, self.opening.encoded)

@@ -77,7 +77,7 @@ def stable_step(
     for _ in range(12):
         direction = 1e-3 * direction / direction.norm(dim=1, keepdim=True)
         direction = metric.whiten(whole(z + metric.color(direction))[1] - exact)
-    size = _STABLE_SHARE / max(float(direction.norm(dim=1).nan_to_num(0.0).max()) / 1e-3, 1e-300)
+    size = _STABLE_SHARE / max(float(direction.norm(dim=1).nan_to_num(0.0).quantile(0.75)) / 1e-3, 1e-300)
     if sampled:
         noise = torch.cat([metric.whiten(sampled(z)[1] - exact) for _ in range(30)])
         size = 1 / math.hypot(

@@ -110,7 +110,7 @@ def infer_on_path(
             z = reference.projected(unknowns, whole, rng, report)
             process = reference.process_on(unknowns, whole, z)
             gaussian = Energy(unknowns, process, kernel and Kernel(kernel.beta))
-            mode = find_mode(gaussian, whole, z, normalized, rng, report)
+            mode = find_mode(gaussian, whole, z, normalized, report)
         except FloatingPointError as error:
             raise ValueError(f"{error}. Give the path more functions, or leave it at its default.") from None
         shortfall = plan.path and reference.shortfall(gaussian, whole, mode, normalized)
@@ -118,13 +118,17 @@ def infer_on_path(
         (method, partition), trace = _chosen(plan, unknowns), None
         outcome = Outcome(Gaussian.of(mode.z, mode.laplace))
         if method:
+            if method.start == "cold":
+                unknowns.linearize_networks(None)
             counts, random_times = (method.n_collocation, method.batch_size), method.collocation == "random"
             batches = Batches(unknowns.tracks, experiments, whole, counts, random_times)
             run = Run(Energy(unknowns, process, kernel), batches, mode, partition, method, rng, report)
+            run.budget /= 10 if shortfall else 1  # more steps cannot mend the basis
             if isinstance(method, NSGLD):
                 outcome = run_langevin(run, method)
             elif isinstance(method, NSVI):
                 outcome = run_nsvi(run, method)
+            outcome.troubles += run.strayed(outcome)
             trace = np.array(run.trace.values) if run.trace.values else None
 
     troubles = outcome.troubles
@@ -140,6 +144,9 @@ def infer_on_path(
         "beta": dict(zip(system.model.states, (0.5 / process**2).tolist())),
     }
     if shortfall:
+        troubles[:] = [
+            trouble for trouble in troubles if "interrupted" in trouble
+        ]  # the rest follow from this
         troubles.append(
             f"The path's basis is too coarse, so the result is biased: beside the default path, {shortfall}. Give "
             "it more functions, add a ResidualNet, or leave path at its default."

@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..arrays import Floats
 from ..field.arrow import Scaling
 from .chains import Chains, RMSprop, stable_step
 from .guides import Metric, mirrored_normals
+from .mode import MeanCurvature, affordable_steps
 from .monitor import Thinned, mixing
-from .run import COLD_SPREAD, Diverged, Outcome, Run, falling
+from .run import COLD_SPREAD, Outcome, Run, falling
 from .settings import NPSGLD, NSGLD
 
-_GOOD_R_HAT, _POOR_R_HAT = 1.01, 1.05
-_GOOD_SIZE, _POOR_SIZE = 800, 100
+_GOOD_R_HAT, _POOR_R_HAT = 1.03, 1.1
+_GOOD_SIZE, _POOR_SIZE = 500, 100
 _INNER_ERROR = 0.1
 _MOST_KEPT_BYTES = 2e9
+_RESCALINGS, _SHORT_STEP = (0, 50, 120, 250, 450, 700), 0.2
+_CHECKPOINT_STEPS, _MOST_RETREATS = 15, 14
 
 
 def _burn_in(run: Run, settings: NSGLD) -> int:
@@ -36,6 +41,22 @@ def _store(run: Run, settings: NSGLD, n_steps: int) -> Thinned:
     return Thinned(math.inf, min(settings.thin, n_steps))
 
 
+def _starts(run: Run, count: int) -> Tensor:
+    """Laplace draws, each pulled toward the mode for as long as it is far less likely than a Gaussian says."""
+    normals = mirrored_normals(count, run.unknowns.size, run.rng)
+    if run.is_cold:
+        return run.origin + COLD_SPREAD * normals
+    least = run.whole_target(run.mode.z[None])[0]
+    for _ in range(20):
+        excess = run.whole_target(run.laplace(normals))[0] - least - 0.5 * normals.square().sum(1)
+        astray = ~(excess < 5 + run.unknowns.size**0.5)
+        if not astray.any():
+            break
+        normals[astray, run.unknowns.n_weights :] *= 0.6
+        normals[astray] *= 0.9
+    return run.laplace(normals)
+
+
 def _mixing(run: Run, kept: list[Floats]) -> tuple[float, float]:
     """The worst R-hat and effective size, over the outer unknowns and each state at three times."""
     z, unknowns = np.array(kept), run.unknowns
@@ -47,80 +68,115 @@ def _mixing(run: Run, kept: list[Floats]) -> tuple[float, float]:
     return float(r_hats.max()), float(sizes.min())
 
 
-def _sample(run: Run, settings: NSGLD, caution: float) -> Outcome:
-    name, burn_in, rng = type(settings).__name__, _burn_in(run, settings), run.rng
-    preconditioner = settings.preconditioner if isinstance(settings, NPSGLD) else None
-    metric: Metric = Scaling(torch.ones_like(run.origin)) if run.is_cold else run.by_curvature()
-    metric = run.mode.metric if preconditioner == "gauss-newton" else metric
-    normals = mirrored_normals(settings.n_chains, run.unknowns.size, rng)
-    z = run.origin + COLD_SPREAD * normals if run.is_cold else run.laplace(normals)
+class _Sampler:
+    def __init__(self, run: Run, settings: NSGLD) -> None:
+        self.run, self.settings, self.name = run, settings, type(settings).__name__
+        self.burn_in = _burn_in(run, settings)
+        self.preconditioner = settings.preconditioner if isinstance(settings, NPSGLD) else None
+        metric: Metric = Scaling(torch.ones_like(run.origin)) if run.is_cold else run.by_curvature()
+        metric = run.mode.metric if self.preconditioner == "gauss-newton" else metric
+        z, self.curvature = _starts(run, settings.n_chains), list[MeanCurvature]()
+        self._tune(z, metric)
+        if run.is_nested:
+            run.nest(settings.n_chains, self.schedule, self._adaptation())
+        self.chains: Chains = run.compiled(Chains(z, metric, run.rng, not run.is_cold, self._adaptation()))
+        self.most = settings.n_steps or self.burn_in + run.most_steps(settings.n_chains)
+        self.kept = _store(run, settings, self.most - self.burn_in)
+        self.checkpoints = deque([(z, self.kept.copy())], maxlen=2)
+        n = run.unknowns.size
+        watched = settings.step_size is None and run.batches.is_whole and not run.is_cold
+        self.ceiling = float(run.whole_target(z)[0].min()) + n + 10 * n**0.5 + 50 if watched else math.inf
 
-    def adaptation() -> RMSprop | None:
-        if isinstance(settings, NPSGLD) and preconditioner == "rmsprop":
-            return RMSprop(settings.memory, settings.damping, burn_in)
+    def _tune(self, z: Tensor, metric: Metric) -> None:
+        run, sampled = self.run, None if self.run.batches.is_whole else self.run.target
+        size = self.settings.step_size or stable_step(run.whole_target, sampled, z, metric, run.rng)
+        self.schedule, self.retreats = falling(size, self.settings.final_step_size, self.burn_in), 0
+
+    def _rescale(self) -> None:
+        """If the mode's curvature allows only short steps, precondition by its mean over the chains instead."""
+        run, chains, settings = self.run, self.chains, self.settings
+        is_free = self.preconditioner == "gauss-newton" and settings.step_size is None and not run.is_cold
+        can_wait = chains.taken < self.burn_in or settings.burn_in is settings.n_steps is None
+        is_cheap = affordable_steps(run.unknowns, run.batches.whole) > 2 * settings.n_chains
+        if is_free and can_wait and is_cheap and run.batches.is_whole and self.step_size < _SHORT_STEP:
+            self.curvature = self.curvature or [MeanCurvature(run.energy, run.batches.whole, run.mode)]
+            chains.metric = self.curvature[0].including(chains.z)
+            self._tune(chains.z, chains.metric)
+            self.burn_in, self.kept.values = max(self.burn_in, chains.taken), []
+
+    def _adaptation(self) -> RMSprop | None:
+        if isinstance(self.settings, NPSGLD) and self.preconditioner == "rmsprop":
+            return RMSprop(self.settings.memory, self.settings.damping, self.burn_in)
         return None
 
-    run.partition, run.trace = run.mode.partition, Thinned(run.trace.limit)
-    sampled = None if run.batches.is_whole else run.target
-    size = settings.step_size or caution * stable_step(run.whole_target, sampled, z, metric, rng)
-    schedule = falling(size, settings.final_step_size, burn_in)
-    if run.is_nested:
-        run.nest(settings.n_chains, schedule, adaptation())
-    chains = run.compiled(Chains(z, metric, rng, not run.is_cold, adaptation()))
-    most = settings.n_steps or burn_in + run.most_steps(settings.n_chains)
-    kept, check, troubles = _store(run, settings, most - burn_in), burn_in + 200, []
+    @property
+    def step_size(self) -> float:
+        return self.schedule(self.chains.taken) * 0.6**self.retreats
+
+    def _retreat(self) -> None:
+        """A step size that was chosen here is cut, and the chains go back to before they became unstable."""
+        if self.settings.step_size is not None or self.retreats == _MOST_RETREATS:
+            raise ValueError(
+                f"{self.name} diverged at step {self.chains.taken:,}. Lower its step_size from "
+                f"{self.step_size:.2g}, or keep the priors to values for which the equations are defined."
+            )
+        self.chains.z, self.kept = self.checkpoints[0][0], self.checkpoints[0][1].copy()
+        self.checkpoints.append(self.checkpoints[0])
+        self.chains.adaptation, self.retreats = self._adaptation(), self.retreats + 1
+
+    def step(self) -> None:
+        run, chains = self.run, self.chains
+        if chains.taken in _RESCALINGS:
+            self._rescale()
+        chains.step(run.target, self.step_size)
+        if not (run.is_sane(chains.z) and chains.energies.max() < self.ceiling):
+            return self._retreat()
+        if chains.taken % _CHECKPOINT_STEPS == 0:
+            self.checkpoints.append((chains.z, self.kept.copy()))
+        if run.trace.is_due():
+            run.record(chains.taken, chains.z, chains.energies.numpy())
+        if chains.taken > self.burn_in and self.kept.is_due():
+            self.kept.add(chains.z.numpy())
+
+    def draws(self) -> list[Floats]:
+        """If the burn-in was not given, at least a fifth of the run is discarded."""
+        taken, values = self.chains.taken, self.kept.values
+        share = (taken / 5 - self.burn_in) / max(taken - self.burn_in, 1) * (self.settings.burn_in is None)
+        return values[int(max(share, 0) * len(values)) :] or [self.chains.z.numpy()]
+
+    def has_mixed(self) -> bool:
+        r_hat, effective = _mixing(self.run, self.draws())
+        enough = effective > min(_GOOD_SIZE, 100 * self.settings.n_chains + 50)
+        return r_hat < _GOOD_R_HAT and enough and self.run.inner_error < _INNER_ERROR
+
+
+def run_langevin(run: Run, settings: NSGLD) -> Outcome:
+    sampler, troubles = _Sampler(run, settings), []
+    chains, check, name = sampler.chains, sampler.burn_in + 200, sampler.name
     try:
-        while chains.taken < most:
-            chains.step(run.target, schedule(chains.taken))
-            run.require_sane(chains.z)
-            if run.trace.is_due():
-                run.record(chains.taken, chains.z, chains.energies.numpy())
-            if chains.taken > burn_in and kept.is_due():
-                kept.add(chains.z.numpy())
-            run.report("sampling", 0.4 + 0.6 * chains.taken / most)
-            if (
-                settings.n_steps is None
-                and chains.taken == check
-                and (check := int(1.3 * check))
-                and kept.values
-            ):
-                r_hat, effective = _mixing(run, kept.values)
-                enough = min(_GOOD_SIZE, 40 * settings.n_chains + 2 * _POOR_SIZE)
-                if (
-                    r_hat < _GOOD_R_HAT + 1 / enough * settings.n_chains
-                    and effective > enough
-                    and run.inner_error < _INNER_ERROR
-                ):
+        while chains.taken < sampler.most:
+            sampler.step()
+            run.report("sampling", 0.4 + 0.6 * chains.taken / sampler.most)
+            if settings.n_steps is None and chains.taken == check:
+                if sampler.has_mixed():
                     break
+                check = int(1.3 * check)
     except KeyboardInterrupt:
         troubles.append(f"{name} was interrupted after {chains.taken:,} steps. The draws so far are kept.")
-    except Diverged:
-        raise Diverged(
-            f"{name} diverged at step {chains.taken:,}. Lower its step_size from {size:.2g}"
-        ) from None
 
-    draws = kept.values or [chains.z.numpy()]
+    draws = sampler.draws()
     r_hat, effective = _mixing(run, draws)
     if not (r_hat < _POOR_R_HAT and effective > _POOR_SIZE):
-        cure = "Raise n_steps" + ("" if preconditioner == "gauss-newton" else ", or use NPSGLD() as it comes")
+        other = "" if sampler.preconditioner == "gauss-newton" else ", or use NPSGLD() as it comes"
         troubles.append(
-            f"The chains of {name} have not mixed in {chains.taken:,} steps: R-hat is {r_hat:.3g} and the effective "
-            f"sample size {effective:.0f}, so means and intervals are rough. {cure}."
+            f"The chains of {name} have not mixed in {chains.taken:,} steps: R-hat is {r_hat:.3g} and the "
+            f"effective sample size {effective:.0f}, so means and intervals are rough. Raise n_steps{other}."
         )
     if run.inner_error > 4 * _INNER_ERROR:
         troubles.append(
             f"The nested estimate of log Z leaves the result uncertain by {run.inner_error:.2g} standard "
             "deviations. Raise n_inner, or use partition='analytic'."
         )
-    diagnostics = {"n_steps": chains.taken, "step_size": size, "r_hat": r_hat, "effective_draws": effective}
+    diagnostics = {"n_steps": chains.taken, "step_size": sampler.step_size}
+    diagnostics |= {"r_hat": r_hat, "effective_draws": effective}
     return Outcome(torch.from_numpy(np.concatenate(draws)), diagnostics, troubles)
-
-
-def run_langevin(run: Run, settings: NSGLD) -> Outcome:
-    """A step size that was chosen here is cut, and the run begun again, if it diverges."""
-    for caution in (1.0, 0.25, 0.04) if settings.step_size is None else (1.0,):
-        try:
-            return _sample(run, settings, caution)
-        except Diverged as error:
-            message = str(error)
-    raise ValueError(f"{message}, or keep the priors to values for which the equations are defined.")

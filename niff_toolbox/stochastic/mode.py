@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..field.arrow import Elimination, Whitening, cholesky
+from ..field.arrow import Arrow, Elimination, Whitening, cholesky
 from ..field.curvature import Assembly, assembly_cost
 from ..field.energy import Energy
 from ..field.points import Batch
@@ -64,8 +64,7 @@ def minimize(
     unknowns: Unknowns, expand: Callable[[Tensor], Bowl], z: Tensor, free: int, steps: int, tolerance: float
 ) -> Tensor:
     """Levenberg and Marquardt's method on a network's hidden weights, and a line search on the rest."""
-    hidden = torch.from_numpy(unknowns.is_hidden[unknowns.n_linear :] * 1.0)
-    longest, damping = torch.from_numpy(unknowns.priors.longest_step), 1e4
+    hidden, longest, damping = unknowns.bent, torch.from_numpy(unknowns.priors.longest_step), 1e4
     for _ in range(steps):
         bowl = expand(z)
         before = bowl.merit(z[None])
@@ -91,14 +90,13 @@ def minimize(
 class Linearization:
     """The posterior about one point. Z is the Gaussian integral of the prior as linearized there.
 
-    That is exact for linear equations on a linear basis. ``damping`` holds a network's hidden weights.
+    That is exact for linear equations on a linear basis.
     """
 
-    def __init__(self, energy: Energy, batch: Batch, z: Tensor, damping: float, normalized: bool) -> None:
+    def __init__(self, energy: Energy, batch: Batch, z: Tensor, normalized: bool) -> None:
         unknowns, assembly = energy.unknowns, Assembly(energy.unknowns, z)
         self.energy, self.batch, self.unknowns = energy, batch, unknowns
         self.m, self.outer = unknowns.n_weights - unknowns.n_linear, z[unknowns.n_weights :]
-        self.damping = damping * torch.from_numpy(unknowns.is_hidden[unknowns.n_linear :] * 1.0)
         self.log_z, self.partition = 0.0, Quadratic.zero(self.outer)
         assembly.add_prior(energy, batch)
         if normalized:
@@ -109,7 +107,7 @@ class Linearization:
 
     def _integrate_prior(self, prior: Elimination) -> None:
         m, reduced = self.m, prior.reduced
-        root = cholesky(reduced[:m, :m] + torch.diag(self.damping[:m]))
+        root = cholesky(reduced[:m, :m])
         coupling = torch.linalg.solve_triangular(root, reduced[:m, m:], upper=False)
         least = reduced[m:, m:] - coupling.T @ coupling  # twice the least energy that the basis can reach
         self.log_z = float(-prior.log_root - root.diagonal().log().sum() - 0.5 * least[-1, -1])
@@ -118,7 +116,7 @@ class Linearization:
     def bowl(self, extra: Quadratic | None = None) -> Bowl:
         added = self.partition + extra if extra else self.partition
         reduced, m = self.elimination.reduced, self.m
-        precision, gradient = reduced[:-1, :-1] + torch.diag(self.damping), reduced[:-1, -1].clone()
+        precision, gradient = reduced[:-1, :-1].clone(), reduced[:-1, -1].clone()
         precision[m:, m:] += added.curvature
         gradient[m:] += added.slope
 
@@ -146,22 +144,27 @@ class Mode:
     remaining: float  # in standard deviations
 
 
-def _hidden_damping(here: Linearization, z: Tensor, rng: np.random.Generator) -> float:
-    """The least hold on the hidden weights under which draws stay where the network is nearly linear."""
-    bowl, hidden = here.bowl(), torch.from_numpy(here.unknowns.is_hidden * 1.0)
-    normals = torch.from_numpy(rng.standard_normal((3, len(z))))
+class MeanCurvature:
+    """The Gauss-Newton matrix averaged over draws. Where it varies much, that suits them better than the mode's."""
 
-    def excess(damping: float) -> float:
-        whitening = bowl.solve(len(bowl.gradient), damping * hidden[here.unknowns.n_linear :])[0]
-        offsets = whitening.color(normals)
-        expected = 0.5 * ((normals**2).sum(1) - damping * offsets**2 @ hidden).mean()
-        return float(
-            bowl.merit(torch.cat([z + offsets, z - offsets])).mean() - bowl.merit(z[None]) - expected
-        )
+    def __init__(self, energy: Energy, batch: Batch, mode: Mode) -> None:
+        self.energy, self.batch, self.bend = energy, batch, mode.linearization.partition.curvature
+        self.arrow, self.count = self._at(mode.z), 1
 
-    unavoidable = excess(1e14)
-    ladder = 3.0 ** np.arange(28)
-    return next((rung for rung in ladder if abs(excess(rung) - unavoidable) < 2), 1e14)
+    def _at(self, z: Tensor) -> Arrow:
+        assembly = Assembly(self.energy.unknowns, z)
+        assembly.add_prior(self.energy, self.batch)
+        assembly.add_readings(self.energy, self.batch)
+        return assembly.arrow
+
+    def including(self, draws: Tensor) -> Whitening:
+        for z in draws:
+            self.count += 1
+            self.arrow.blend(self._at(z), 1 / self.count)
+        elimination = Elimination(self.arrow)
+        precision = elimination.reduced[:-1, :-1].clone()
+        precision[len(precision) - len(self.bend) :, len(precision) - len(self.bend) :] += self.bend
+        return Whitening(elimination, precision)
 
 
 def _remainders(
@@ -195,23 +198,25 @@ def affordable_steps(unknowns: Unknowns, batch: Batch) -> int:
     return int(np.clip(_BUDGET / assembly_cost(unknowns, batch), 5, 200))
 
 
-def find_mode(
-    energy: Energy, batch: Batch, z: Tensor, normalized: bool, rng: np.random.Generator, report: Report
-) -> Mode:
+def find_mode(energy: Energy, batch: Batch, z: Tensor, normalized: bool, report: Report) -> Mode:
     """From a start whose outer unknowns are nearly right, alternate descents with differences of the marginal."""
-    unknowns, damping = energy.unknowns, 0.0
+    unknowns = energy.unknowns
     border, steps = unknowns.size - unknowns.n_linear, affordable_steps(unknowns, batch)
     count = unknowns.noise.stop - unknowns.theta.start
 
     def expand(at: Tensor) -> Linearization:
         report("finding the mode", 0.3)
-        return Linearization(energy, batch, at, damping, normalized)
+        return Linearization(energy, batch, at, normalized)
 
+    if unknowns.is_hidden.any():
+        # Weights that give the same path lie on a thin curved sheet, which no guide or chain could follow.
+        # Its tangent holds nearly the same paths, and is flat.
+        z = minimize(
+            unknowns, lambda at: expand(at).bowl(), z, border - len(unknowns.priors), steps // 4, 0.05
+        )
+        unknowns.linearize_networks(z)
     z = minimize(unknowns, lambda at: expand(at).bowl(), z, border - count, steps, 0.01)
     here, remaining = expand(z), 0.0
-    if unknowns.is_hidden.any():
-        damping = _hidden_damping(here, z, rng)
-        here = expand(z)
     volume = partition = Quadratic.zero(here.outer)
     for _ in range(int(np.clip(4 * steps / (count + 5), 2, 12)) if count else 0):
         volume, partition = _remainders(expand, here, z, both_sides=steps > 2 * count)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 from scipy import fft, special, stats
 
@@ -14,6 +16,11 @@ class Thinned:
     def __init__(self, limit: float, stride: int = 1) -> None:
         self.limit, self.stride, self._offered = limit, stride, 0
         self.values: list[Floats] = []
+
+    def copy(self) -> Thinned:
+        other = copy.copy(self)
+        other.values = list(self.values)
+        return other
 
     def is_due(self) -> bool:
         """Count one more step, and say whether its value is wanted."""

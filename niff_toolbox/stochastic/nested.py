@@ -14,8 +14,8 @@ from ..field.curvature import roaming_prior
 from ..field.energy import Energy
 from ..field.points import Batches
 from .chains import Chains
-from .guides import Guide
-from .mode import Mode, Quadratic
+from .guides import Guide, Target
+from .mode import Mode
 
 
 class Prior:
@@ -39,7 +39,7 @@ class PriorMetric:
         arrow = roaming_prior(energy, mode.z, batches.whole)
         elimination, m = Elimination(arrow), mode.linearization.m
         reduced = elimination.reduced
-        self.whitening = Whitening(elimination, reduced[:m, :m] + torch.diag(mode.linearization.damping[:m]))
+        self.whitening = Whitening(elimination, reduced[:m, :m])
         crossed = torch.from_numpy(np.vstack([arrow.cross[:, m:-1], arrow.corner[:m, m:-1]])).T
         self.response = -self.whitening.color(self.whitening.whiten(crossed))
         self.diagonal = torch.from_numpy(arrow.diagonal()[: energy.unknowns.n_weights])
@@ -84,7 +84,7 @@ class SteadyNested(Nested):
     there to each draw. The gradient in the weights, whose mean is zero, serves as a control variate.
     """
 
-    def steady(self, analytic: Quadratic, response: Tensor) -> None:
+    def steady(self, analytic: Target, response: Tensor) -> None:
         self.analytic, self.response = analytic, response
         self.corrections = torch.zeros(1, len(response), dtype=response.dtype)
 
@@ -93,7 +93,9 @@ class SteadyNested(Nested):
         self.prior.outer = self.prior.outer.lerp(outer.mean(0), min(share, 0.02))
         gradients = sum(self._advance() for _ in range(self.n_inner)) / self.n_inner
         assert isinstance(gradients, Tensor)
-        surprise = gradients[:, n:] + gradients[:, :n] @ self.response.T - self.analytic(self.prior.outer)[1]
+        surprise = (
+            gradients[:, n:] + gradients[:, :n] @ self.response.T - self.analytic(self.prior.outer[None])[1]
+        )
         self.corrections = self.corrections + share * (surprise - self.corrections)
         values, slopes = self.analytic(outer)
         return values, slopes + self._annealed(self.corrections.mean(0))

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..field.arrow import Scaling, cholesky, inverse
 from .guides import Gaussian, Guide
-from .run import COLD_SPREAD, Diverged, Outcome, Run, falling
+from .run import COLD_SPREAD, Outcome, Run, falling
 from .settings import NSVI
 
 _FIRST_STAGE = 50
 _SETTLED, _UNSETTLED = 0.1, 0.4  # changes from stage to stage, in standard deviations
-_COLLAPSED = 0.4  # of Laplace's standard deviation
+_COLLAPSED = 1 / 3  # of Laplace's standard deviation
 
 
 def _first_guide(run: Run, settings: NSVI) -> Guide:
@@ -66,6 +66,13 @@ def _troubles(run: Run, settings: NSVI, gaussian: Gaussian, change: float) -> li
     return troubles
 
 
+def _divergence(guide: Guide, settings: NSVI) -> ValueError:
+    return ValueError(
+        f"NSVI diverged at step {guide.taken:,}. Lower its learning_rate from {settings.learning_rate:g}, or "
+        "keep the priors to values for which the equations are defined."
+    )
+
+
 def run_nsvi(run: Run, settings: NSVI) -> Outcome:
     """Stages of growing length and falling rate. The result is the mean of the guide over the last."""
     guide, most = _first_guide(run, settings), run.most_steps(settings.n_samples)
@@ -87,9 +94,10 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
                 if run.trace.is_due():
                     run.record(guide.taken, guide.gaussian().mean[None], guide.elbo)
                 if not abs(guide.elbo) < torch.inf:
-                    raise Diverged
+                    raise _divergence(guide, settings)
                 run.report("fitting the guide", 0.4 + 0.6 * guide.taken / most)
-            run.require_sane(guide.gaussian().mean[None])
+            if not run.is_sane(guide.gaussian().mean):
+                raise _divergence(guide, settings)
             change, average = _change(run, guide, average, total / length), total / length
             change = change if guide.taken > length else torch.inf  # one stage has nothing to agree with
             length = int(1.4 * length)
@@ -99,11 +107,6 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
         troubles.append(
             f"NSVI was interrupted after {guide.taken:,} steps. The result is its guide at that step."
         )
-    except Diverged:
-        raise ValueError(
-            f"NSVI diverged at step {guide.taken:,}. Lower its learning_rate from {settings.learning_rate:g}, or "
-            "keep the priors to values for which the equations are defined."
-        ) from None
     gaussian = guide.gaussian(average)
     diagnostics = {"n_steps": guide.taken, "guide_change": change}
     return Outcome(gaussian, diagnostics, troubles or _troubles(run, settings, gaussian, change))

@@ -126,7 +126,7 @@ class Reference:
 
         neural = unknowns.n_weights - unknowns.n_linear
         return minimize(
-            unknowns, expand, z, neural, affordable_steps(unknowns, batch) // 2 if neural else 1, 0.1
+            unknowns, expand, z, neural, affordable_steps(unknowns, batch) // 4 + 1 if neural else 1, 0.1
         )
 
     def process_on(self, unknowns: Unknowns, batch: Batch, z: Tensor) -> Floats:

@@ -23,13 +23,10 @@ from .reference import blank
 from .settings import NSVI, Method
 
 COLD_SPREAD = 0.01  # of a guide or of chains at a cold start, in the states' sizes and the priors' widths
-_BUDGET = 60.0  # in the seconds of Run.step_cost
+_BUDGET = 40.0  # in estimated seconds
+_TRUSTED = 4.0  # standard deviations
 _INNER_DRAWS = 16
 _ANNEAL_STEPS = 100
-
-
-class Diverged(Exception):
-    """A step has left the numbers."""
 
 
 @dataclass
@@ -59,8 +56,9 @@ class Run:
         self.origin = blank(self.unknowns, rng) if self.is_cold else mode.z
         self.laplace = Gaussian.of(mode.z, mode.laplace)
         self.outer_root = self.laplace.root_of_last(len(self.unknowns.priors))
-        self.partition: Callable[[Tensor], tuple[Tensor, Tensor]] = mode.partition
-        self.trace = Thinned(1000)
+        self._to_normals = torch.linalg.inv(self.outer_root)
+        self.partition: Callable[[Tensor], tuple[Tensor, Tensor]] = self.analytic
+        self.trace, self.budget = Thinned(1000), _BUDGET
         if settings.compile:
             energy.read = torch.compile(energy.unknowns.read, dynamic=False)
 
@@ -69,11 +67,33 @@ class Run:
             mover.update = torch.compile(mover.update, dynamic=False)
         return mover
 
+    def analytic(self, outer: Tensor) -> tuple[Tensor, Tensor]:
+        """log Z and its gradient. Far from the mode its expansion would run off, so there its bend fades."""
+        center = self.mode.partition.center
+        squares = ((outer - center) @ self._to_normals).square().sum(1, keepdim=True)
+        trusted = (len(center) ** 0.5 + _TRUSTED) ** 2
+        return self.mode.partition(center + (outer - center) * trusted / squares.clip(min=trusted))
+
+    def strayed(self, outcome: Outcome) -> list[str]:
+        """A run that ends far from the mode has failed, however settled it looks."""
+        mean = outcome.draws.mean if isinstance(outcome.draws, Gaussian) else outcome.draws.mean(0)
+        shifts = (mean - self.mode.z)[self.unknowns.n_weights :].abs() / self.outer_root.norm(dim=0)
+        if max(shifts.tolist(), default=0) < _TRUSTED:
+            return []
+        cure = (
+            "Raise n_steps, or use start='mode'"
+            if self.is_cold
+            else "Use inference='laplace', or the default path"
+        )
+        return [
+            f"The run ended {shifts.max():.2g} standard deviations from the posterior's mode, so it is likely wrong. {cure}."
+        ]
+
     def target(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return self._with(self.partition, z, self.batches.draw(self.rng))
 
     def whole_target(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self._with(self.mode.partition, z, self.batches.whole)
+        return self._with(self.analytic, z, self.batches.whole)
 
     def _with(
         self, partition: Callable[[Tensor], tuple[Tensor, Tensor]], z: Tensor, batch: Any
@@ -86,7 +106,6 @@ class Run:
     def by_curvature(self) -> Scaling:
         """Each unknown scaled by its own curvature."""
         diagonal, first = self.mode.linearization.diagonal.clone(), self.unknowns.n_weights
-        diagonal[self.unknowns.n_linear :] += self.mode.linearization.damping
         diagonal[first:] = (diagonal[first:] + self.mode.partition.curvature.diagonal()).maximum(
             1e-6 * diagonal[first:]
         )
@@ -95,11 +114,11 @@ class Run:
     def most_steps(self, draws: int) -> int:
         """A limit on a run that stops by itself. It is set by a count of operations, so that fits repeat."""
         unknowns, track = self.unknowns, self.unknowns.tracks[0]
-        per_point = unknowns.n_states * (30 + 0.3 * track.basis.window + 2 * unknowns.system.dynamics.width)
+        per_point = unknowns.n_states * (40 + 0.5 * track.basis.window + 2 * unknowns.system.dynamics.width)
         per_point += 20 * unknowns.system.dynamics.cost + (track.network.size if track.network else 0)
         solve = unknowns.n_linear * (256 + unknowns.size - unknowns.n_linear) * (2 + 0.3 * draws)
         seconds = 1e-3 * len(unknowns.tracks) + 1e-9 * (draws * self.batches.counts.sum() * per_point + solve)
-        return self.settings.n_steps or int(np.clip(_BUDGET / seconds, 1200, 20_000))
+        return self.settings.n_steps or int(np.clip(self.budget / seconds, 20 * self.budget, 20_000))
 
     def nest(self, draws: int, rate: Callable[[int], float], adaptation: RMSprop | None = None) -> None:
         """Start the inner loop. From a cold start it shares the outer loop's ``rate`` and number of ``draws``."""
@@ -134,7 +153,7 @@ class Run:
             size = 0.5 * stable_step(lambda w: prior(w, whole=True), sampled, starts, metric.whitening, rng)
             inner = Chains(starts, metric.whitening, rng, smooth=True)
         self.partition = SteadyNested(prior, self.compiled(inner), lambda _: size, settings.n_inner, n_anneal)
-        self.partition.steady(self.mode.partition, metric.response)
+        self.partition.steady(self.analytic, metric.response)
 
     @property
     def inner_error(self) -> float:
@@ -145,9 +164,8 @@ class Run:
         outer = z[:, self.unknowns.n_weights :].numpy()
         self.trace.add(np.column_stack([np.full(len(z), step), np.broadcast_to(objective, len(z)), outer]))
 
-    def require_sane(self, z: Tensor) -> None:
-        if not float((z - self.origin).abs().max()) < 1e6 * (1 + float(self.origin.abs().max())):
-            raise Diverged
+    def is_sane(self, z: Tensor) -> bool:
+        return float((z - self.origin).abs().max()) < 1e6 * (1 + float(self.origin.abs().max()))
 
 
 def falling(first: float, last: float | None, steps: int) -> Callable[[int], float]:
