@@ -240,6 +240,16 @@ def advance(
         rough += not method and speed < 2.5 and worst > 1e-6 * motion  # a smooth step errs far less
         if worst > 1 and h > 1.001 * shortest:
             step = max(h * growth, shortest)
+            if not method and rejected % 3 == 0:
+                # A state driven by the difference of two equal ones is all rounding, and cannot be held to
+                # a share of its own size.
+                jets(n_draws, 1, context.ctypes, state.ctypes, parameters.ctypes, jacobians.ctypes)
+                for cell in range(cells):
+                    terms, draw = 0.0, cell // d
+                    for b in range(d):
+                        terms += abs(jacobians[draw, cell % d, 1 + b] * state[draw * d + b])
+                    if size[cell] < 1e-13 * h * terms / tolerance < np.inf and worst < 1e300:
+                        size[cell] = 1e-13 * h * terms / tolerance
         else:
             for cell in range(cells):
                 state[cell] = trial[cell]
