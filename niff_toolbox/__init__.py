@@ -1,5 +1,7 @@
 """Posterior states and parameters of a differential equation from noisy measurements."""
 
+from .estimators.compare import compare
+from .estimators.comparison_plot import plot_comparison
 from .estimators.niff import NIFFEstimator
 from .exceptions import IdentifiabilityWarning, ModelMismatchWarning
 from .model.model import Model
@@ -18,4 +20,6 @@ __all__ = [
     "NIFFEstimator",
     "RadialBasis",
     "ResidualNet",
+    "compare",
+    "plot_comparison",
 ]

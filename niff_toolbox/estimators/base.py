@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
@@ -62,6 +63,12 @@ class Samples:
     outputs: Floats | None = None
 
 
+def _dimensions(data: Any) -> int:
+    if isinstance(data, Mapping):
+        return 2
+    return data.ndim if hasattr(data, "ndim") else np.asarray(data).ndim
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -74,6 +81,9 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
     n_draws: int
     progress: Any
     random_state: Any
+    feature_names_in_: np.ndarray
+    diagnostics_: dict[str, Any]
+    _epochs: dict[Hashable, pd.Timestamp]
 
     @abstractmethod
     def _infer(
@@ -97,24 +107,35 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             The outputs, by name or in the model's order. NaN marks a missing reading.
         """
         model, rng = self._declaration(), generator(self.random_state)
-        require_count("n_draws", self.n_draws, 2)
         table = read_x(model, X)
         experiments = split_experiments(model, table, read_y(model, y, len(table.times)))
         system = System(model)
+        return self._adopt(lambda report: self._infer(system, experiments, rng, report), rng, table, X, y)
+
+    def _adopt(
+        self,
+        infer: Callable[[Report], Fitted],
+        rng: np.random.Generator,
+        table: Table,
+        X: Any,
+        y: Any,
+        resumed: bool = False,
+    ) -> Self:
+        """Run an inference and keep its result. Nothing is changed before the last thing that can raise."""
+        require_count("n_draws", self.n_draws, 2)
         # The matrices are small: waking BLAS threads for them costs more than it saves.
         with progress_bar(self.progress) as report, _thread_pools().limit(limits=1, user_api="blas"):
-            fitted = self._infer(system, experiments, rng, report)
-            posterior = fitted.posterior
+            fitted = infer(report)
+            posterior, system = fitted.posterior, fitted.posterior.system
             summary = summarize(posterior.named(posterior.draw(_SUMMARY_DRAWS, rng, joint=False)))
         for doubt in fitted.doubts:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(doubt, stacklevel=3)
 
-        self._posterior, self._summary, self._epochs = posterior, summary, table.epochs
+        self._posterior, self._summary, self._fitted_model = posterior, summary, self.model
+        self._epochs = (self._epochs if resumed else {}) | table.epochs
         self._seed = int(rng.integers(2**63))
-        self._flat = not isinstance(y, Mapping) and np.ndim(y) == 1
-        self.n_features_in_ = (
-            np.shape(X)[1] if not isinstance(X, Mapping) and np.ndim(X) == 2 else len(model.columns)
-        )
+        if not resumed:
+            self._note_shapes(X, y)
         self.parameters_ = summary["mean"].to_dict()
         self.log_evidence_ = fitted.log_evidence
         routes = {"dynamics": system.dynamics.route, "outputs": system.outputs.route}
@@ -125,6 +146,19 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         }
         self.diagnostics_ = fitted.diagnostics | remarks
         return self
+
+    def _note_shapes(self, X: Any, y: Any) -> None:
+        self._flat = _dimensions(y) == 1
+        self.n_features_in_ = len(X) if isinstance(X, Mapping) else len(self._declaration().columns)
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        if hasattr(X, "columns"):
+            self.n_features_in_ = len(X.columns)
+            if all(isinstance(name, str) for name in X.columns):
+                self.feature_names_in_ = np.array(X.columns, object)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_posterior")
 
     def summary(self) -> pd.DataFrame:
         """Mean, standard deviation and 5, 50 and 95 % quantiles of each unknown, in the user's units."""
@@ -142,10 +176,10 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def predict_states(self, X: Any, return_std: bool = False) -> Any:
         """As :meth:`predict`, for the states: shape (rows, states)."""
-        table, draws, rng = self._prepare(X)
+        posterior, table, draws, rng = self._prepare(X)
         with progress_bar(self.progress) as report:
-            blocks = predictions(self._posterior, table, draws, rng, False, report)
-            mean, std = moments(self._posterior.system.to_states(block.coordinates) for block in blocks)
+            blocks = predictions(posterior, table, draws, rng, False, report)
+            mean, std = moments(posterior.system.to_states(block.coordinates) for block in blocks)
         return (mean, std) if return_std else mean
 
     def transform(self, X: Any) -> Floats:
@@ -193,13 +227,13 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
         ``initial`` maps states to numbers. A state left out is drawn from its prior.
         """
-        table, draws, rng = self._prepare(X, new_record=True)
-        states = self._posterior.system.model.states
+        posterior, table, draws, rng = self._prepare(X, new_record=True)
+        states = posterior.system.model.states
         named = named_numbers("initial", {} if initial is None else initial)
         require_known("initial", named, states, "a state")
         given = {states.index(name): value for name, value in named.items()}
         with progress_bar(self.progress) as report:
-            blocks = simulations(self._posterior, table, draws, given, rng, report)
+            blocks = simulations(posterior, table, draws, given, rng, report)
             mean, std = map(self._like_y, moments(self._outputs(table, draws, block) for block in blocks))
         return (mean, std) if return_std else mean
 
@@ -219,7 +253,6 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.one_d_array = True
         tags.target_tags.multi_output = True
         return tags
 
@@ -232,11 +265,15 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             raise TypeError("X holds date-times, but the times of the fit were plain numbers")
         return table
 
-    def _prepare(self, X: Any, new_record: bool = False) -> tuple[Table, Draws, np.random.Generator]:
+    def _prepare(
+        self, X: Any, new_record: bool = False
+    ) -> tuple[Posterior, Table, Draws, np.random.Generator]:
         check_is_fitted(self)
         require_count("n_draws", self.n_draws, 2)
         rng = np.random.default_rng(self._seed)  # the same draws each time, so that predictions repeat
-        return self._read(X, new_record), self._posterior.draw(self.n_draws, rng, joint=False), rng
+        table = self._read(X, new_record)
+        posterior = self._posterior if new_record else self._posterior.reaching(table)
+        return posterior, table, posterior.draw(self.n_draws, rng, joint=False), rng
 
     def _outputs(self, table: Table, draws: Draws, block: Block) -> Floats:
         context = np.column_stack([table.times, table.inputs])
@@ -244,14 +281,29 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             context, block.coordinates, draws.parameters[block.members]
         )
 
+    def _log_densities(self, X: Any, readings: Floats) -> Floats:
+        """The log of each reading's posterior predictive density. A draw that diverged gives it none."""
+        posterior, table, draws, rng = self._prepare(X)
+        totals = np.full(readings.shape, -np.inf)
+        with progress_bar(self.progress) as report, np.errstate(all="ignore"):
+            for block in predictions(posterior, table, draws, rng, False, report):
+                outputs = self._outputs(table, draws, block)
+                for i, family in enumerate(posterior.system.model.families):
+                    energy = family.expand(
+                        readings[:, i], outputs[:, :, i], draws.noise[block.members, i, None]
+                    )[0]
+                    logs = special.logsumexp(np.where(np.isnan(energy), -np.inf, -energy), 0)
+                    totals[:, i] = np.logaddexp(totals[:, i], logs)
+        return totals - np.log(self.n_draws)
+
     def _output_blocks(self, X: Any, noise: bool = False) -> Iterator[Floats]:
-        table, draws, rng = self._prepare(X)
-        families = self._posterior.system.model.families
+        posterior, table, draws, rng = self._prepare(X)
+        families = posterior.system.model.families
         # One deviate for each draw and output serves every row, which keeps the bands smooth.
         levels = even_levels(self.n_draws, len(families), own := generator(self._seed + 1))
         own.shuffle(levels)
         with progress_bar(self.progress) as report:
-            for block in predictions(self._posterior, table, draws, rng, False, report):
+            for block in predictions(posterior, table, draws, rng, False, report):
                 outputs = self._outputs(table, draws, block)
                 for i, family in enumerate(families if noise else ()):
                     scale, level = draws.noise[block.members, i, None], levels[block.members, i, None]

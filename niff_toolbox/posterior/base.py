@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..model.names import initial_name, noise_name, process_noise_name
 from ..model.priors import Prior
 from ..model.system import System
 from ..records.experiments import Experiment
+from ..records.tables import Table
 
 
 @dataclass
@@ -47,15 +48,21 @@ class Posterior(ABC):
         Yields the indices of at most ``most`` draws, and their values, shape (draws, times, states).
         """
 
+    @property
+    def labels(self) -> list[Hashable]:
+        return [experiment.timeline.label for experiment in self.experiments]
+
+    def reaching(self, table: Table) -> Posterior:
+        """The posterior to predict these rows from. One that can forecast exactly lengthens its window."""
+        return self
+
     def named(self, draws: Draws) -> dict[str, Floats]:
         """Each unknown under its name in the summary."""
         model = self.system.model
         named = {model.parameters[i]: draws.parameters[:, i] for i in model.unknown}
         for position, i in enumerate(self.system.free):
-            for e, experiment in enumerate(self.experiments):
-                named[initial_name(model.states[i], experiment.timeline.label)] = draws.initial[
-                    :, e, position
-                ]
+            for e, label in enumerate(self.labels):
+                named[initial_name(model.states[i], label)] = draws.initial[:, e, position]
         levels = (
             (noise_name, model.outputs, model.noise, draws.noise),
             (process_noise_name, model.states, model.process_noise, draws.process_noise),

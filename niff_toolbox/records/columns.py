@@ -16,7 +16,8 @@ from ..exceptions import shorten, suggestion
 def take_columns(what: str, data: Any, names: Sequence[str]) -> list[pd.Series]:
     """One series for each name. Rows go by position: an index plays no part."""
     if data is None or sparse.issparse(data):
-        raise TypeError(f"{what} must be a DataFrame or a dense array, not {type(data).__name__}")
+        kind = "None" if data is None else f"a sparse {type(data).__name__}"
+        raise TypeError(f"{what} must be a DataFrame or a dense array, not {kind}")
     if hasattr(data, "columns") and any(isinstance(name, str) for name in data.columns):
         present = list(data.columns)
     elif isinstance(data, Mapping):

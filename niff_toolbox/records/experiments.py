@@ -106,13 +106,14 @@ class Experiment:
         return float(self.times[-1]) if len(self.times) else 0.0
 
 
+def sorted_experiment(timeline: Timeline, table: Table, readings: Floats) -> Experiment:
+    """The readings in a table that belong to one timeline."""
+    times, values = timeline.elapsed(table), readings[table.rows[timeline.label]]
+    # Ties are broken by value, so that the order of the rows cannot matter.
+    order = np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((*values.T, times))
+    order = order[~np.isnan(values[order]).all(1)]
+    return Experiment(timeline, times[order], values[order])
+
+
 def split_experiments(model: Declaration, table: Table, readings: Floats) -> list[Experiment]:
-    experiments = []
-    for label, rows in table.rows.items():
-        timeline = new_timeline(model, table, label)
-        times, values = timeline.elapsed(table), readings[rows]
-        # Ties are broken by value, so that the order of the rows cannot matter.
-        order = np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((*values.T, times))
-        order = order[~np.isnan(values[order]).all(1)]
-        experiments.append(Experiment(timeline, times[order], values[order]))
-    return experiments
+    return [sorted_experiment(new_timeline(model, table, label), table, readings) for label in table.rows]

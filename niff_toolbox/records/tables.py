@@ -90,7 +90,7 @@ def read_x(model: Declaration, X: Any, fitted: Mapping[Hashable, pd.Timestamp] |
     return Table(as_numbers(what, clock, advice=advice), inputs, rows, epochs)
 
 
-def read_y(model: Declaration, y: Any, n_rows: int) -> Floats:
+def read_y(model: Declaration, y: Any, n_rows: int, may_be_empty: bool = False) -> Floats:
     """The readings, shape (rows, outputs), with NaN where one is missing."""
     columns = take_columns("y", y, model.outputs)
     if len(columns[0]) != n_rows:
@@ -105,6 +105,6 @@ def read_y(model: Declaration, y: Any, n_rows: int) -> Floats:
                 f"the reading {name!r} is {values[row]:g} in row {row}, "
                 f"but {family.name} noise needs readings {family.domain}"
             )
-    if np.isnan(readings).all():
+    if np.isnan(readings).all() and not may_be_empty:
         raise ValueError("y holds no readings: every value is NaN")
     return readings

@@ -1,0 +1,119 @@
+"""What the filters add to the shared estimator: ``partial_fit`` and the filtered states."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from niff_toolbox.arrays import Floats
+from niff_toolbox.estimators.base import Fitted, StateEstimator
+from niff_toolbox.model.system import System
+from niff_toolbox.progress import Report
+from niff_toolbox.randomness import generator
+from niff_toolbox.records.experiments import Experiment, split_experiments
+from niff_toolbox.records.tables import read_x, read_y
+
+from .legs import Leg, joined, later_legs, with_legs
+from .posterior import FilterDraws, FilterPosterior
+from .setting import Setting, make_setting
+
+# The first few rows of a stream give poor default priors and noise levels. Up to this many rows, partial_fit
+# starts afresh whenever their number has doubled, which bounds its cost.
+_SETTLED_ROWS = 1000
+
+
+class FilterEstimator(StateEstimator):
+    _posterior: FilterPosterior
+
+    @abstractmethod
+    def _check_settings(self, system: System, streaming: bool) -> None: ...
+
+    @abstractmethod
+    def _filter(
+        self,
+        setting: Setting,
+        experiments: Sequence[Experiment],
+        rng: np.random.Generator,
+        report: Report,
+        streaming: bool,
+    ) -> Fitted: ...
+
+    @abstractmethod
+    def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
+        """Carry the fitted filter on over new legs, without changing it."""
+
+    def _can_resume(self) -> bool:
+        return True
+
+    def _infer(
+        self,
+        system: System,
+        experiments: Sequence[Experiment],
+        rng: np.random.Generator,
+        report: Report,
+        streaming: bool = False,
+    ) -> Fitted:
+        self._check_settings(system, streaming)
+        with np.errstate(all="ignore"):  # far-out points may overflow, and are then dropped
+            fitted = self._filter(make_setting(system, experiments, rng), experiments, rng, report, streaming)
+        rows = sum(len(experiment.times) for experiment in experiments)
+        fitted.diagnostics |= {"rows": rows, "streamed_rows": 0}
+        return fitted
+
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Take in later rows, or new experiments, at a cost that does not grow with the rows before.
+
+        A call that fails leaves the earlier fit as it was.
+        """
+        model = self._declaration()
+        if not self.__sklearn_is_fitted__():
+            table = read_x(model, X)
+            experiments = split_experiments(model, table, read_y(model, y, len(table.times)))
+            rng = generator(self.random_state)
+            return self._adopt(
+                lambda report: self._infer(System(model), experiments, rng, report, True), rng, table, X, y
+            )
+        earlier, rng = self._posterior, generator(self._seed)
+        if self.model != self._fitted_model:
+            raise ValueError("the model has changed since the last fit, so partial_fit cannot go on: use fit")
+        self._check_settings(earlier.system, streaming=True)
+        table = self._read(X)
+        if self._epochs and not table.epochs:
+            raise TypeError("X holds plain numbers, but the times of the fit were date-times")
+        readings = read_y(model, y, len(table.times), may_be_empty=True)
+        legs = later_legs(earlier.setting, earlier.tracks, table, readings)
+        added = int((~np.isnan(readings)).any(1).sum())
+        rows, streamed = (self.diagnostics_[key] + added for key in ("rows", "streamed_rows"))
+
+        def infer(report: Report) -> Fitted:
+            is_young = rows - added < _SETTLED_ROWS and 2 * streamed >= rows
+            if is_young or not self._can_resume():
+                tracks = with_legs(earlier.tracks, legs).values()
+                return self._infer(earlier.system, [joined(own, False) for own in tracks], rng, report, True)
+            with np.errstate(all="ignore"):
+                fitted = self._resume(legs, rng, report)
+            fitted.diagnostics |= {"rows": rows, "streamed_rows": streamed}
+            return fitted
+
+        return self._adopt(infer, rng, table, X, y, resumed=True)
+
+    def predict_states(self, X: Any, return_std: bool = False, filtered: bool = False) -> Any:
+        """The posterior mean of the states, shape (rows, states).
+
+        With ``filtered``, each row uses only the readings up to its time, and not the later ones.
+        """
+        results: Floats = np.array(super().predict_states(X, return_std=True))
+        if filtered:
+            posterior, table, draws, rng = self._prepare(X)
+            assert isinstance(posterior, FilterPosterior) and isinstance(draws, FilterDraws)
+            for experiment in posterior.experiments:
+                if (rows := table.rows.get(experiment.timeline.label)) is not None:
+                    times = experiment.timeline.elapsed(table)
+                    inside = times <= experiment.end
+                    results[:, rows[inside]] = posterior.filtered_moments(
+                        experiment, times[inside], draws, rng
+                    )
+        return (results[0], results[1]) if return_std else results[0]

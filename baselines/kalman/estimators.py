@@ -1,0 +1,179 @@
+"""The unscented and the extended Kalman filter as scikit-learn estimators."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from niff_toolbox.estimators.base import Fitted
+from niff_toolbox.exceptions import require_count, require_positive, shorten
+from niff_toolbox.model.model import Model
+from niff_toolbox.model.system import System
+from niff_toolbox.progress import Report
+from niff_toolbox.records.experiments import Experiment
+
+from ..base import FilterEstimator
+from ..checks import innovation_doubts
+from ..legs import Leg, make_leg, with_legs
+from ..setting import Setting
+from .linearize import Rule
+from .passes import replay
+from .posterior import KalmanPosterior, Smoother, cells_of
+from .search import pass_cost, search
+
+# In the units of pass_cost.
+_SAMPLING_BUDGET = 4e7
+_BANK_BUDGET = 2e6
+_LARGEST_BANK = 16
+
+
+class KalmanEstimator(FilterEstimator):
+    _posterior: KalmanPosterior
+    max_passes: int
+
+    @abstractmethod
+    def _rule(self, size: int) -> Rule: ...
+
+    def _check_settings(self, system: System, streaming: bool) -> None:
+        require_count("max_passes", self.max_passes, 1)
+        for name, family in zip(system.model.outputs, system.model.families):
+            if family.name not in ("normal", "lognormal"):
+                raise ValueError(
+                    f"{type(self).__name__} needs normal or lognormal noise, but that of {name!r} is "
+                    f"{family.name}. ParticleFilterEstimator takes every noise family."
+                )
+
+    def _filter(
+        self,
+        setting: Setting,
+        experiments: Sequence[Experiment],
+        rng: np.random.Generator,
+        report: Report,
+        streaming: bool,
+    ) -> Fitted:
+        rule = self._rule(len(setting.theta) + len(setting.scales))
+        legs = [make_leg(setting, experiment) for experiment in experiments]
+        found, starts = search(setting, rule, legs, self.max_passes, rng, report)
+        setting, cost = found.setting, pass_cost(setting, legs)
+        report("weighing the noise levels", 0.9)
+        logs, log_evidence = found.levels.sample(found.logs, int(_SAMPLING_BUDGET / cost), rng)
+        size = 2 ** int(math.log2(np.clip(_BANK_BUDGET / cost, 1, _LARGEST_BANK))) if len(found.logs) else 1
+        cells, bank = cells_of(found.levels.levels(logs), size), []
+        for levels in np.sqrt((cells**2).mean(1)):
+            outcome = replay(setting, found.linears, found.prior, levels, keep=True)
+            bank.append(Smoother(levels, outcome.mean, outcome.root).after(legs, found.prior, outcome))
+        posterior = KalmanPosterior(setting, with_legs({}, legs), rule, bank, cells, np.full(size, 1 / size))
+
+        converged = found.converged or self.max_passes == 1
+        doubts = innovation_doubts(setting.system.model.outputs, found.outcome.innovations)
+        if not converged:
+            doubts.append(
+                ConvergenceWarning(
+                    f"The filter did not settle: pass {found.passes} still moved the estimate by "
+                    f"{found.shift:.2g} standard deviations, so the result may be wrong. Narrow the priors, "
+                    "raise max_passes, or try ParticleFilterEstimator."
+                )
+            )
+        diagnostics = {"converged": converged, "starts": starts, "passes": found.passes}
+        return Fitted(posterior, log_evidence, diagnostics, doubts)
+
+    def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
+        try:
+            posterior, gain, innovations = self._posterior.extended(legs)
+        except FloatingPointError as error:
+            raise ValueError(f"{error}. Check the new rows, or use fit on all the rows.") from None
+        diagnostics = {key: self.diagnostics_[key] for key in ("converged", "starts", "passes")}
+        doubts = innovation_doubts(posterior.system.model.outputs, innovations)
+        return Fitted(posterior, self.log_evidence_ + gain, diagnostics, doubts)
+
+
+class UKFEstimator(KalmanEstimator):
+    """The unscented Kalman filter and smoother, with the unknown parameters in its state.
+
+    The sigma points and weights are filterpy's ``MerweScaledSigmaPoints``. The recursion is that of
+    filterpy's ``UnscentedKalmanFilter``, in square-root form and in native code.
+
+    Parameters
+    ----------
+    model : Model
+        Its noise must be normal or lognormal.
+    alpha, beta, kappa : float
+        The sigma points lie ``alpha * sqrt(n + kappa)`` standard deviations out, for ``n`` states and unknown
+        parameters. ``beta`` is 2 for a Gaussian, and must be at least ``alpha**2``.
+    max_passes : int
+        The filter is run again from its last posterior until that settles. 1 gives the textbook filter.
+    n_draws : int
+        The number of posterior draws behind predictions and intervals.
+    progress : {"auto", True, False}
+        "auto" shows a bar during long work, in a terminal or notebook only.
+    random_state : int or NumPy generator, optional
+        Makes the fit, and all that follows from it, repeatable.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        alpha: float = 0.1,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+        max_passes: int = 40,
+        n_draws: int = 1000,
+        progress: Any = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.model = model
+        self.alpha = alpha
+        self.beta = beta
+        self.kappa = kappa
+        self.max_passes = max_passes
+        self.n_draws = n_draws
+        self.progress = progress
+        self.random_state = random_state
+
+    def _rule(self, size: int) -> Rule:
+        from filterpy.kalman import MerweScaledSigmaPoints  # it loads much of SciPy
+
+        require_positive("alpha", self.alpha)
+        if not (isinstance(self.beta, numbers.Real) and self.alpha**2 <= self.beta < math.inf):
+            raise ValueError(
+                f"beta must be at least alpha**2, which keeps covariances positive, not {shorten(self.beta)}"
+            )
+        if not (isinstance(self.kappa, numbers.Real) and -size < self.kappa < math.inf):
+            raise ValueError(
+                f"kappa must be a number above {-size} for this model, not {shorten(self.kappa)}"
+            )
+        points = MerweScaledSigmaPoints(size, self.alpha, self.beta, self.kappa)
+        reach = points.sigma_points(np.zeros(size), np.eye(size))[1, 0]
+        return Rule(float(reach), max(float(points.Wc[0] - points.Wm[0] - 1), 0.0))
+
+
+class EKFEstimator(KalmanEstimator):
+    """The extended Kalman filter and smoother, with the unknown parameters in its state.
+
+    It takes the arguments of :class:`UKFEstimator`, but for those of the sigma points.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        max_passes: int = 40,
+        n_draws: int = 1000,
+        progress: Any = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.model = model
+        self.max_passes = max_passes
+        self.n_draws = n_draws
+        self.progress = progress
+        self.random_state = random_state
+
+    def _rule(self, size: int) -> Rule:
+        return Rule()

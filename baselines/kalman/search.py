@@ -1,0 +1,222 @@
+"""Passes repeated until the linearization agrees with the posterior that it gives.
+
+A single pass linearizes its first readings about the prior, and never recovers from that error. So each
+further pass starts from the last posterior, somewhat widened, and is used only for its linear model. That
+model is then filtered from the true prior, so no reading counts twice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from niff_toolbox.arrays import Floats
+from niff_toolbox.inference.start import wide_prior
+from niff_toolbox.model.priors import Coordinates
+from niff_toolbox.progress import Report
+from niff_toolbox.randomness import even_normals
+
+from ..checks import innovation_doubts
+from ..legs import Leg
+from ..setting import Setting
+from .levels import LevelPosterior
+from .linearize import Rule
+from .passes import Belief, Linear, Outcome, linearize, lower_root, replay
+from .priors import gaussian_prior
+from .recursion import smooth
+
+_SETTLED = 0.1  # posterior standard deviations moved by a pass
+_SLACKS = (0.03, 0.3, 0.0, 1.0, 0.003)  # process noise that starts borrow, as a share of the guessed level
+_LOOSE_PASSES = 5
+_MOST_STARTS = 12
+_FEW_READINGS = 60
+_BUDGET = 3e8  # for further starts, in the units of pass_cost: some seconds
+
+
+@dataclass
+class Candidate:
+    setting: Setting
+    linears: list[Linear]
+    prior: Belief
+    levels: LevelPosterior
+    logs: Floats  # of the learned levels, at their mode
+    outcome: Outcome
+    passes: int
+    shift: float  # how far the last pass moved the posterior, in its standard deviations
+
+    @property
+    def converged(self) -> bool:
+        return self.shift < 5 * _SETTLED
+
+    @property
+    def height(self) -> float:
+        return self.outcome.log_evidence + float(self.levels.log_prior(self.logs))
+
+
+def pass_cost(setting: Setting, legs: Sequence[Leg]) -> float:
+    """Roughly the tens of nanoseconds that a linear pass takes. A nonlinear one takes ten times as long."""
+    d, n = len(setting.scales), len(setting.theta) + len(setting.scales)
+    return sum(len(leg) * (30 + n * n * (d + setting.n_outputs) / 5 + 2 * d**3) + 3000 for leg in legs)
+
+
+def start_map(entry: Floats, backs: Floats) -> Floats:
+    """A leg's first state as a map of ``(1, parameters, the last w, normals)``."""
+    d = len(entry)
+    result = entry[:, -d:] @ smooth(backs)[0]
+    result[:, : entry.shape[1] - d] += entry[:, :-d]
+    return result
+
+
+def _posterior(prior: Belief, outcome: Outcome) -> Belief:
+    k, entries = len(prior.mean), []
+    for entry, trail in zip(prior.entries, outcome.trails):
+        start = start_map(entry, trail.backs)
+        entries.append(np.hstack([start[:, : 1 + k], lower_root(start[:, 1 + k :])]))
+    return Belief(outcome.mean, outcome.root, np.array(entries))
+
+
+def _starts(belief: Belief) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of the initial states."""
+    k, entries = len(belief.mean), belief.entries
+    factor = np.concatenate([entries[..., 1 : 1 + k] @ belief.root, entries[..., 1 + k :]], -1)
+    return entries[..., 0] + entries[..., 1 : 1 + k] @ belief.mean, np.linalg.norm(factor, axis=-1)
+
+
+def _centred(belief: Belief, theta: Floats, starts: Floats) -> Belief:
+    entries = belief.entries.copy()
+    entries[..., 0] = starts - entries[..., 1 : 1 + len(theta)] @ theta
+    return Belief(theta, belief.root, entries)
+
+
+def _widened(setting: Setting, belief: Belief, factor: float) -> Belief:
+    """Wider by a factor, but not so wide that the sigma points leave the region where the model works."""
+    k, entries = len(belief.mean), belief.entries.copy()
+    limits = np.minimum(1.0, setting.theta.longest_step / 2)
+    axes, spreads, _ = np.linalg.svd(belief.root / limits[:, None])
+    root = lower_root(limits[:, None] * axes * np.minimum(factor * spreads, min(factor, 1.0)))
+    own = np.linalg.norm(entries[..., 1 + k :], axis=-1, keepdims=True)
+    entries[..., 1 + k :] *= np.minimum(factor, min(factor, 1.0) * setting.scales[:, None] / own)
+    return Belief(belief.mean, root, entries)
+
+
+def _first_belief(setting: Setting, legs: Sequence[Leg], theta: Floats) -> Belief:
+    """The prior about given parameters, with the free states moved toward the readings."""
+    prior, free = gaussian_prior(setting, legs, theta), setting.system.free
+    prior = replace(prior, mean=theta, root=np.eye(len(theta)))
+    starts, spreads = _starts(prior)
+    trust = (spreads**2 / (spreads**2 + setting.scales**2))[:, free]
+    starts[:, free] += trust * (setting.start_guess - starts)[:, free]
+    return _widened(setting, _centred(prior, theta, starts), 1.0)
+
+
+def _covering(setting: Setting, starts: Floats) -> Setting:
+    """The setting with any default initial prior widened that the estimate has outgrown."""
+    model, priors = setting.system.model, list(setting.initial.priors)
+    for position, i in enumerate(setting.system.free):
+        prior = priors[position]
+        if model.initial[i] is None and (gap := np.abs(starts[:, i] - prior.center).max()) > prior.spread:
+            priors[position] = wide_prior(model.positive[i], prior.center, 5 * gap)
+    return replace(setting, initial=Coordinates(priors))
+
+
+def _attempt(
+    setting: Setting, rule: Rule, legs: Sequence[Leg], theta: Floats, slack: float, max_passes: int
+) -> Candidate:
+    learned, m = setting.levels.learned, setting.n_outputs
+    stated = setting.levels.stated(np.zeros((1, len(learned))))[0]
+    loose = np.r_[np.zeros(m), slack * setting.level_guess[m:]]
+    logs = np.log(np.r_[setting.level_guess[:m], max(slack, 1e-3) * setting.level_guess[m:]])[learned]
+    loose[learned] = 0.0
+    n_loose = min(_LOOSE_PASSES, max_passes // 2) if (loose > stated).any() else 0
+    center = gaussian_prior(setting, legs, theta) if max_passes == 1 else _first_belief(setting, legs, theta)
+    working, found, last_step, damping, retreats = center, None, np.zeros(1), 1.0, 0
+    for number in range(max_passes):
+        others = np.maximum(stated, loose * 0.25**number * (number < n_loose))
+        starts = _starts(center)[0]
+        prior = gaussian_prior(setting, legs, center.mean, None if max_passes == 1 else starts)
+        try:
+            others[learned] = np.exp(logs)
+            linears = linearize(setting, rule, legs, working, others)
+            levels = LevelPosterior(setting, partial(replay, setting, linears, prior), others)
+            moved, gain = levels.climb(logs, 30 if number == max_passes - 1 else 3)
+            outcome = replay(setting, linears, prior, levels.levels(moved), keep=True)
+            if not np.isfinite(outcome.log_evidence):
+                raise FloatingPointError("the filter's likelihood is NaN or zero")
+        except FloatingPointError:
+            if (retreats := retreats + 1) > 3 or number == max_passes - 1:
+                if found is None:
+                    raise
+                break
+            if found is not None:
+                back = last_step / 2
+                k, last_step = len(theta), back
+                center = _centred(center, center.mean - back[:k], starts - back[k:].reshape(starts.shape))
+            working = _widened(setting, center, 0.3**retreats)
+            continue
+        logs, posterior = moved, _posterior(prior, outcome)
+        means, spreads = _starts(posterior)
+        step = np.r_[posterior.mean - center.mean, (means - starts).ravel()]
+        sizes = np.r_[np.linalg.norm(posterior.root, axis=1), (spreads + 1e-9 * setting.scales).ravel()]
+        shift = float(np.abs(step / sizes).max())
+        if number >= n_loose:
+            found = Candidate(setting, linears, prior, levels, logs, outcome, number + 1, shift + (gain > 1))
+            if shift < _SETTLED and gain < 0.1 and number > 0:
+                break
+        reverses = (step / sizes) @ (last_step / sizes) < -0.5 * ((last_step / sizes) ** 2).sum()
+        damping = max(damping / 2, 0.1) if reverses and number > 1 else min(1.5 * damping, 1.0)
+        k = len(theta)
+        last_step = step * damping / np.abs(step[:k] / setting.theta.longest_step).max(initial=1.0)
+        center = _centred(
+            posterior, center.mean + last_step[:k], starts + last_step[k:].reshape(starts.shape)
+        )
+        setting = _covering(setting, _starts(center)[0])
+        working = _widened(setting, center, min(1 + shift / 2, 30.0))
+    if found is None:
+        raise FloatingPointError("the filter met NaN or diverged")
+    return found
+
+
+def search(
+    setting: Setting,
+    rule: Rule,
+    legs: Sequence[Leg],
+    max_passes: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Candidate, int]:
+    """The best fit and the number of starts. After the priors' medians, doubt brings more starts."""
+    thetas = np.vstack(
+        [np.zeros(len(setting.theta)), even_normals(_MOST_STARTS - 1, len(setting.theta), rng)]
+    )
+    is_short = sum(np.isfinite(leg.readings).sum() for leg in legs) < _FEW_READINGS and len(setting.theta) > 0
+    best, heights, failures, spent = None, [], [], 0.0
+    for start in range(_MOST_STARTS if max_passes > 1 else 1):
+        report("filtering", start / _MOST_STARTS)
+        try:
+            theta, slack = thetas[start] * (start > 1), _SLACKS[start % len(_SLACKS)]
+            found = _attempt(setting, rule, legs, theta, slack, max_passes)
+        except FloatingPointError as error:
+            failures.append(error)
+            continue
+        heights.append(found.height)
+        if best is None or found.height + 3 * found.converged > best.height + 3 * best.converged:
+            best = found
+        spent += 20 * found.passes * pass_cost(setting, legs)
+        is_sound = best.converged and not innovation_doubts(
+            setting.system.model.outputs, best.outcome.innovations
+        )
+        # Process noise that the data clearly want may be standing in for wrong parameters.
+        is_process = setting.levels.learned >= setting.n_outputs
+        leans = len(setting.theta) > 0 and (best.levels.information.diagonal()[is_process] > 8).any()
+        agreeing = sum(height > best.height - 2 for height in heights)
+        if agreeing >= (6 if not is_sound else 3 if is_short or leans else 1) or spent > _BUDGET:
+            break
+    if best is None:
+        raise ValueError(
+            f"{failures[0]}, and no other start did better. Check the equations, list the states that must "
+            "stay above zero as positive, narrow the priors, or try ParticleFilterEstimator."
+        )
+    return best, start + 1

@@ -1,0 +1,1 @@
+"""Particle filters: Liu and West's for speed, and SMC² for exactness."""

@@ -1,0 +1,213 @@
+"""SMC² (Chopin, Jacob and Papaspiliopoulos, 2013), whose only error is that of Monte Carlo.
+
+Each outer particle holds statics and free initial states, and has an *island*: a bootstrap filter of its own
+for the process noise. With exact equations an island is a single particle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from niff_toolbox.arrays import Batch, Floats, Ints, slices
+from niff_toolbox.progress import Report
+
+from ..legs import Leg
+from ..setting import Setting
+from . import swarm
+
+_MOST_MOVES = 12
+_ENOUGH_MOVES = 1.2  # accepted for each particle
+_MOST_PARTS = 50
+_TRACING = 16  # times the inner particles for the paths, whose bias falls as one over their number
+_CELLS_AT_ONCE = 5_000_000
+
+Stop = tuple[int, int]  # a leg and one of its nodes
+
+
+@dataclass
+class Islands(Batch):
+    outer: Floats
+    states: Floats  # (islands, inner particles, d)
+    log_weights: Floats  # within each island
+    earlier: Floats  # the estimated log likelihood of the readings before the latest
+    latest: Floats
+
+
+@dataclass
+class Population:
+    """Equally weighted outer particles, each with a path through every leg's nodes."""
+
+    outer: Floats
+    paths: dict[Hashable, Floats]  # (particles, nodes, d)
+    filtered: dict[Hashable, Floats]  # (nodes, kept, statics and states)
+    log_evidence: float
+    innovations: Floats
+    least_share: float
+    resamplings: int
+    distinct_share: float
+
+
+class TooFewInnerError(Exception):
+    """The islands' likelihoods are so noisy that the outer particles cannot move."""
+
+
+class Sampler:
+    def __init__(self, setting: Setting, legs: Sequence[Leg], inner: int, rng: np.random.Generator) -> None:
+        self.setting, self.legs, self.inner, self.rng = setting, legs, inner, rng
+        self.priors, self.n_statics = (
+            swarm.static_priors(setting, len(legs)),
+            len(swarm.static_priors(setting)),
+        )
+        self.stops = [(e, node) for e, leg in enumerate(legs) for node in range(len(leg))]
+        self.stride = 1.0  # of the random walk, in differences between particles
+
+    def _fresh(self, outer: Floats) -> Islands:
+        shape, zeros = (len(outer), self.inner), np.zeros(len(outer))
+        states = np.zeros((*shape, len(self.setting.scales)))
+        return Islands(outer, states, np.full(shape, -np.log(self.inner)), zeros, zeros.copy())
+
+    def _values(self, islands: Islands) -> swarm.Values:
+        return swarm.decoded(self.setting, islands.outer).repeat(self.inner)
+
+    def _advance(self, islands: Islands, values: swarm.Values, stop: Stop) -> tuple[Ints, Ints, Floats]:
+        """Take the islands to the next stop. Returns the resampled ones, their picks, and residuals."""
+        (e, node), setting = stop, self.setting
+        poor, picks = np.empty(0, np.intp), np.empty((0, self.inner), np.intp)
+        if node == 0:
+            size = len(setting.initial)
+            free = islands.outer[:, self.n_statics + e * size :][:, :size]
+            start = swarm.initial_states(setting, self.legs[e], values.parameters[:: self.inner], free)
+            islands.states[:], islands.log_weights[:] = start[:, None], -np.log(self.inner)
+        elif self.inner > 1:
+            poor = np.flatnonzero(swarm.effective_share(islands.log_weights) < swarm.RESAMPLE_BELOW)
+            picks = swarm.systematic(
+                np.exp(islands.log_weights[poor]), self.rng.random(len(poor)), self.inner
+            )
+            islands.states[poor] = islands.states[poor[:, None], picks]
+            islands.log_weights[poor] = -np.log(self.inner)
+        flat = islands.states.reshape(-1, len(setting.scales))
+        swarm.move(setting, self.legs[e], node, flat, values, self.rng)
+        logs, residuals = swarm.weigh(setting, self.legs[e], node, flat, values)
+        islands.earlier = islands.earlier + islands.latest
+        if self.inner == 1:
+            islands.latest = logs
+        else:
+            islands.log_weights, islands.latest = swarm.reweighted(
+                islands.log_weights, logs.reshape(-1, self.inner)
+            )
+        return poor, picks, residuals
+
+    def _replayed(self, outer: Floats, reach: int) -> Islands:
+        """Fresh islands taken through the first ``reach`` stops."""
+        islands = self._fresh(outer)
+        values = self._values(islands)
+        for stop in self.stops[:reach]:
+            self._advance(islands, values, stop)
+        return islands
+
+    def _rejuvenate(self, islands: Islands, reach: int, power: float, may_give_up: bool) -> None:
+        """Pseudo-marginal Metropolis moves: from a Gaussian fitted to the cloud, or else a random walk."""
+        count, size = islands.outer.shape
+        mean, centred = swarm.centre(islands.outer, np.full(count, 1 / count))
+        whitener, root = swarm.whitening(centred, np.full(count, 1 / count))
+
+        def height(some: Islands) -> Floats:
+            return some.earlier + power * some.latest - self.priors.energy(some.outer)[0]
+
+        if self.inner > 1 and may_give_up:
+            twins = self._replayed(np.tile(islands.outer[:16], (2, 1)), reach)
+            gaps = np.subtract(*np.split(twins.earlier + power * twins.latest, 2))
+            if not np.median(np.abs(gaps)) < 1.7:  # a standard deviation of about 1.8 in each
+                raise TooFewInnerError
+        accepted, rates = 0.0, [1.0, 0.3]
+        for move in range(_MOST_MOVES):
+            walks = bool(rates[0] < 0.25 and (move % 3 or rates[0] < 0.05))
+            if walks:
+                gaps = islands.outer[self.rng.permutation(count)] - islands.outer[self.rng.permutation(count)]
+                gaps += 0.05 * self.rng.standard_normal((count, size)) @ root
+                trials, bias = islands.outer + self.stride * 1.7 / np.sqrt(max(size, 1)) * gaps, 0.0
+            else:
+                trials = mean + self.rng.standard_normal((count, size)) @ root
+                new, old = ((((outer - mean) @ whitener) ** 2).sum(1) for outer in (trials, islands.outer))
+                bias = (new - old) / 2
+            proposed = self._replayed(trials, reach)
+            taken = np.log(self.rng.random(count)) < height(proposed) - height(islands) + bias
+            islands[taken] = proposed[taken]
+            rates[walks] = taken.mean()
+            accepted += rates[walks] * (0.5 if walks else 1.0)
+            if walks:
+                self.stride = float(np.clip(self.stride * np.exp(2 * (rates[1] - 0.2)), 0.02, 1.5))
+            if accepted > _ENOUGH_MOVES:
+                return
+
+    def _path_draws(self, outer: Floats) -> Floats:
+        """One path for each outer particle, traced backward through the ancestors of a fresh island."""
+        islands, rows = self._fresh(outer), np.arange(len(outer))
+        values, history = self._values(islands), []
+        for e, node in self.stops:
+            poor, picks, _ = self._advance(islands, values, (e, node))
+            is_end = node == len(self.legs[e]) - 1
+            ends = (
+                swarm.systematic(np.exp(islands.log_weights), self.rng.random(len(rows)), 1)
+                if is_end
+                else None
+            )
+            history.append((islands.states.copy(), poor, picks, ends))
+        paths = np.empty((len(rows), len(history), islands.states.shape[2]))
+        for place, (states, poor, picks, ends) in reversed(list(enumerate(history))):
+            if ends is not None:
+                chosen = ends[:, 0]
+            paths[:, place] = states[rows, chosen]
+            chosen[poor] = picks[np.arange(len(poor)), chosen[poor]]
+        return paths
+
+    def run(self, count: int, kept: int, may_give_up: bool, report: Report) -> Population:
+        islands = self._fresh(swarm.prior_draws(self.priors, count, self.rng))
+        log_weights, values, d = (
+            np.full(count, -np.log(count)),
+            self._values(islands),
+            len(self.setting.scales),
+        )
+        log_evidence, least_share, resamplings, filtered, errors = 0.0, 1.0, 0, [], []
+        for reach, (e, node) in enumerate(self.stops, 1):
+            report("sampling", reach / len(self.stops))
+            before = islands.log_weights.copy()
+            poor, _, residuals = self._advance(islands, values, (e, node))
+            before[poor] = -np.log(self.inner)
+            errors.append(swarm.innovations(residuals, np.exp(log_weights[:, None] + before).ravel()))
+            left, parts = 1.0, 0
+            while left > 0:
+                swarm.require_survivors(self.legs[e], node, log_weights + islands.latest)
+                parts += 1
+                power = (
+                    left if parts == _MOST_PARTS else swarm.bearable_power(log_weights, islands.latest, left)
+                )
+                log_weights, gain = swarm.reweighted(log_weights, power * islands.latest)
+                log_evidence, left = log_evidence + float(gain), left - power
+                share = float(swarm.effective_share(log_weights))
+                if left > 0 or share < swarm.RESAMPLE_BELOW or reach == len(self.stops):
+                    islands = islands[swarm.resampled(log_weights, count, self.rng)]
+                    self._rejuvenate(islands, reach, 1 - left, may_give_up)
+                    log_weights, values = np.full(count, -np.log(count)), self._values(islands)
+                    least_share, resamplings = min(least_share, share), resamplings + 1
+            picks = swarm.resampled((log_weights[:, None] + islands.log_weights).ravel(), kept, self.rng)
+            statics = islands.outer[picks // self.inner, : self.n_statics]
+            filtered.append(np.hstack([statics, islands.states.reshape(-1, d)[picks]]))
+
+        tracer = Sampler(self.setting, self.legs, self.inner * (_TRACING if self.inner > 1 else 1), self.rng)
+        at_once = max(_CELLS_AT_ONCE // (len(self.stops) * tracer.inner * d), 1)
+        paths = np.vstack([tracer._path_draws(islands.outer[part]) for part in slices(count, at_once)])
+        labels, edges = [leg.label for leg in self.legs], np.cumsum([len(leg) for leg in self.legs])[:-1]
+        return Population(
+            islands.outer,
+            dict(zip(labels, np.split(paths, edges, 1))),
+            dict(zip(labels, np.split(np.array(filtered), edges))),
+            log_evidence,
+            np.array(errors),
+            least_share,
+            resamplings,
+            len(np.unique(islands.outer[:, 0])) / count if len(self.priors) else 1.0,
+        )

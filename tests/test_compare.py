@@ -1,0 +1,78 @@
+"""The table of ``compare``, against scores worked out by hand, and its plot."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from baselines import EKFEstimator, UKFEstimator
+from niff_toolbox import Model, NIFFEstimator, compare, plot_comparison
+
+LEVEL = Model({"x": "0"}, {"y": "x"}, initial={"x": "normal(0, 1)"}, noise=1, process_noise=0)
+T, Y = [0, 1, 2], [1.0, 2.0, 1.0]  # the posterior is normal(1, 0.5)
+
+
+@pytest.fixture(scope="module")
+def table():
+    estimators = {
+        "NIFF": NIFFEstimator(LEVEL, random_state=0),
+        "broken": UKFEstimator(LEVEL, alpha=-1),
+        "EKF": EKFEstimator(LEVEL, random_state=0),
+        "too sure": EKFEstimator(LEVEL.replace(noise=0.01)),
+    }
+    test, states = ([3, 4, 5], [0.0, np.nan, 1.5]), pd.DataFrame({"x": [1.3, 1.3, 3.0]})
+    found = compare(estimators, T, Y, truth={"x(0)": 1.3, "noise(y)": 1}, states=states, test=test)
+    assert not any(hasattr(estimator, "parameters_") for estimator in estimators.values())
+    return found
+
+
+@pytest.mark.parametrize("name", ["NIFF", "EKF"])
+def test_each_score_is_the_exact_one(table, name):
+    expected = {
+        "log_evidence": stats.multivariate_normal(cov=np.eye(3) + 1).logpdf(Y),
+        "parameter_error": 0.3,
+        "parameter_coverage": 1,
+        "state_rmse": np.sqrt((0.09 + 0.09 + 4) / 3),
+        "state_coverage": 2 / 3,
+        "test_rmse": np.sqrt((1 + 0.25) / 2),
+        "test_log_density": stats.norm(1, np.sqrt(1.25)).logpdf([0, 1.5]).mean(),
+    }
+    assert table.loc[name, list(expected)].to_dict() == pytest.approx(expected, abs=0.01)
+    assert table.loc[name, "seconds"] > 0 and table.loc[name, "error"] is table.loc[name, "warnings"] is None
+
+
+def test_a_failure_and_a_warning_are_rows(table):
+    assert list(table.index) == ["NIFF", "broken", "EKF", "too sure"]
+    assert table.loc["broken", "error"].startswith("ValueError: alpha must be")
+    assert table.loc["broken"].drop("error").isna().all()
+    assert "forecast errors" in table.loc["too sure", "warnings"] and table.loc["too sure", "error"] is None
+
+
+def test_only_the_scores_that_can_be_had_are_listed():
+    columns = compare({"EKF": EKFEstimator(LEVEL)}, T, Y).columns
+    assert list(columns) == ["seconds", "log_evidence", "warnings", "error"]
+
+
+def test_bad_arguments_are_named():
+    estimators = {"EKF": EKFEstimator(LEVEL)}
+    with pytest.raises(TypeError, match="dict from names"):
+        compare(list(estimators.values()), T, Y)
+    with pytest.raises(TypeError, match="pair"):
+        compare(estimators, T, Y, test=T)
+    with pytest.raises(ValueError, match=r"Did you mean 'x\(0\)'"):
+        compare(estimators, T, Y, truth={"x0": 1})
+    assert "differ in length" in compare(estimators, T, Y, states=[1.0]).loc["EKF", "error"]
+
+
+def test_the_plot_shows_each_score_and_marks_trouble(table, tmp_path):
+    figure = plot_comparison(table)
+    figure.savefig(tmp_path / "scores.png")
+    panels = {axes.get_title("left"): axes for axes in figure.axes}
+    assert len(panels) == 8
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    assert labels == ["NIFF", "broken (failed)", "EKF", "too sure (warned)"]
+    np.testing.assert_allclose(
+        [bar.get_width() for bar in panels["State error"].patches], table["state_rmse"]
+    )
+    with pytest.raises(ValueError, match="no scores"):
+        plot_comparison(table.loc[["broken"]])
