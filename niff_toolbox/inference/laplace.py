@@ -12,7 +12,7 @@ from .factor import Factor
 from .levels import Levels, levels_of, rescaled
 from .marginal import Center, Marginal, Mode, climb
 from .newton import descend
-from .profiles import Profile, linearized_evidence, scan, scan_ridge
+from .profiles import Profile, linearized_evidence, scan, scan_ridge, sketch
 from .refinement import estimate_error, graded, most_slots, refined
 from .search import Candidate
 from .survey import Survey
@@ -21,7 +21,7 @@ _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedo
 _SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log density than this
 _RIDGE_FREEDOM = 30.0
 _VAGUE_START = 0.7  # in the logarithm of a positive state
-_RIDGE_BUDGET = 10.0  # in the seconds of Problem.cost
+_RIDGE_BUDGET = _SCAN_BUDGET = 10.0  # in the seconds of Problem.cost
 
 
 @dataclass
@@ -89,7 +89,8 @@ def _weak_profiles(center: Center) -> list[Profile]:
     values = levels_of(center.point)[0, levels.learned]
     # A level can be spared only if another could take its place. Of such rivals, one is scanned.
     strong = np.flatnonzero(~weak)
-    if len(strong) > 1 or (center.forcing**2).sum() > _WEAK_PROCESS:
+    cost = center.marginal.problem.cost
+    if (len(strong) > 1 or (center.forcing**2).sum() > _WEAK_PROCESS) and len(strong) * cost < _SCAN_BUDGET:
         priors = [levels.coordinates.priors[i] for i in strong]
         lowered = np.array(
             [p.coordinate(max(values[i] / 20, p.quantile(1e-9))) for p, i in zip(priors, strong)]
@@ -102,7 +103,8 @@ def _weak_profiles(center: Center) -> list[Profile]:
         if (losses < _SHOULDER).any():
             weak[strong[np.nanargmin(losses)]] = True
     pivots = values / np.sqrt(freedom.clip(1e-9, 1))
-    return [scan(center, k + i, pivots[i]) for i in np.flatnonzero(weak).tolist()]
+    method = scan if 10 * weak.sum() * cost < _SCAN_BUDGET else sketch
+    return [method(center, k + i, pivots[i]) for i in np.flatnonzero(weak).tolist()]
 
 
 def _freedom_at(center: Center, profile: Profile, normal: float) -> float:

@@ -16,6 +16,8 @@ from .problem import Point, Problem
 _SETTLED = 1e-2  # what a further step on the path may still promise
 _STENCIL = 0.3  # standard deviations
 _MAX_ROUNDS = 25
+_STENCIL_BUDGET = 10.0  # in the seconds of Problem.cost
+_SLIGHT_FORCING = 30.0  # degrees of freedom
 
 
 @dataclass
@@ -68,10 +70,15 @@ class Center:
         self.forcing = self.factor.step(np.zeros_like(self.point.theta)).forcing
 
     @cached_property
+    def pulls(self) -> Floats:
+        """The evidence's upward and downward pulls on each learned level."""
+        both = np.array(self.factor.balance(self.forcing, self.joint.covariance))
+        return both[:, 0, self.marginal.levels.learned].clip(1e-12)
+
+    @property
     def freedom(self) -> Floats:
         """The degrees of freedom behind each learned level."""
-        down = self.factor.balance(self.forcing, self.joint.covariance)[1]
-        return down[0, self.marginal.levels.learned].clip(1e-12)
+        return self.pulls[1]
 
     @property
     def tolerance(self) -> float:
@@ -123,9 +130,15 @@ def _axes(center: Center, free: Ints) -> Floats:
     return axes[free]
 
 
+def _by_gauss_newton(center: Center, axes: Floats) -> tuple[Floats, Floats]:
+    return -axes @ center.near(center.outer[None], slopes=True).slopes[0], np.eye(len(axes))
+
+
 def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     """The slope and curvature of minus the log density along the axes, by central differences."""
     k, n, middle = center.marginal.n_theta, len(axes), center.sample
+    if 4 * n * center.marginal.problem.cost > _STENCIL_BUDGET and (center.forcing**2).sum() < _SLIGHT_FORCING:
+        return _by_gauss_newton(center, axes)  # the path's volume then hardly depends on the parameters
     for step in (_STENCIL, _STENCIL / 6, _STENCIL / 36):
         both = center.near(
             center.outer + step * np.vstack([axes, -axes]),
@@ -160,8 +173,7 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
         curvature[first, second] = curvature[second, first] = curvature[first, second] + cross / step**2
     np.fill_diagonal(curvature, diagonal)
     if not np.isfinite(curvature).all() or np.abs(curvature).max() > 50:
-        # The equations are too rough to difference. Gauss-Newton's own slope and curvature remain.
-        return -axes @ center.near(center.outer[None], slopes=True).slopes[0], np.eye(n)
+        return _by_gauss_newton(center, axes)  # the equations are too rough to difference
     return slope, curvature
 
 

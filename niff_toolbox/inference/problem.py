@@ -125,6 +125,7 @@ class Problem:
         algebra = (
             len(self.mesh) * (400 + 0.03 * width**3 + 100 * n) + (20 + 0.02 * width**2) * self.present.sum()
         )
+        algebra += 0.3 * len(self.mesh) * max(width - 24, 0) ** 3  # larger matrices leave the fastest cache
         equations = 10 * (len(self.gauss) * system.dynamics.cost + len(self.stations) * system.outputs.cost)
         return 1e-9 * float(algebra + equations)
 

@@ -75,6 +75,21 @@ def scan(center: Center, index: int, pivot: float) -> Profile:
     return Profile(index, prior, pivot, *table)
 
 
+def sketch(center: Center, index: int, pivot: float) -> Profile:
+    """As :func:`scan`, at no cost: as if the level fed a few equal modes, fitted to the evidence's pulls here."""
+    prior, (up, down) = _prior(center, index), center.pulls[:, index - center.marginal.n_theta]
+    modes, level = max(4.0, 2 * down), prior.value(center.outer[index])
+    ratio = down / (modes - down)  # of signal to noise in each mode
+
+    def evidence(at: Floats) -> Floats:
+        scaled = ratio * (prior.value(at) / level) ** 2
+        return 0.5 * (up * (1 + ratio) ** 2 / ratio * scaled / (1 + scaled) - modes * np.log1p(scaled))
+
+    return Profile(
+        index, prior, pivot, *_tabulate(prior, pivot, np.log(pivot) + np.arange(-2, 2, 0.5), evidence)
+    )
+
+
 def scan_ridge(mode: Mode, rough: Profile) -> Profile:
     """The posterior of one level, with the free unknowns refitted at each value.
 

@@ -12,14 +12,16 @@ from ..model.laws import Normal
 from ..model.noise import Family, NormalNoise
 from ..model.priors import Coordinates, Prior
 from ..model.system import System
-from ..paths.piecewise import DEGREE
+from ..paths.piecewise import DEGREE, NODES
 from ..records.experiments import Experiment
+from ..simulation.runs import Course
 from .newton import settle
 from .problem import Point, Problem
 from .scales import Probe, hidden_sizes
 from .survey import Survey
 
 _PROBE_POINTS = 8
+_SIMULATED_SLACK = 0.03  # of a size, over the whole record
 _SEARCH_WIDTH = 1e3  # of an unstated initial prior, in sizes, until the fitted path says more
 
 
@@ -103,6 +105,35 @@ def _smoothed(still: Problem, point: Point, seen: Bools) -> Point:
     return settle(still, point, tolerance=0.5, max_steps=30).point
 
 
+def _simulated(
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    theta: Floats,
+    levels: Floats,
+    sizes: Floats,
+) -> tuple[Problem, Point] | None:
+    """The solution at these parameters, with the equations fairly tight, if it is as lively as the readings."""
+    problem, point = _flat_start(system, experiments, survey, theta, levels, sizes)
+    parameters, paths = system.all_parameters(problem.theta.values(point.theta)), []
+    problem.evaluate(point)
+    for experiment, times, node in zip(experiments, problem.mesh.times(NODES[1:]), problem.start_nodes):
+        distinct, places = np.unique(times, return_inverse=True)
+        course, start = Course(system, experiment.timeline, 0.0, distinct), point.path[:, node]
+        paths.append(
+            course.run(start, parameters, 0 * start, problem.scales, np.random.default_rng(0))[0, places]
+        )
+    path = np.vstack(paths)
+    point.path[0] = path
+    ratio = np.nanmedian(problem.evaluate(point).outputs[0, :, :, 0].std(0) / survey.spread)
+    if not (np.isfinite(path).all() and 1 / 3 < ratio < 3):
+        return None
+    sizes = np.where(np.ptp(path, axis=0) > 0, np.abs(system.to_states(path)).max(0), sizes)
+    problem, point = _flat_start(system, experiments, survey, theta, levels, sizes)
+    point.path[0], point.process[0] = path, _SIMULATED_SLACK * problem.scales / np.sqrt(survey.duration)
+    return problem, point
+
+
 def starting_point(
     system: System, experiments: Sequence[Experiment], survey: Survey, theta: Floats
 ) -> tuple[Problem, Point]:
@@ -136,6 +167,14 @@ def starting_point(
         return np.where(np.isnan(levels), np.where(model.positive, sizes, 0.0), levels)
 
     provisional = np.where(seen, sizes, 1.0)
+    if seen.sum() > len(model.outputs):
+        # The readings cannot pin down all the states that they depend on, as with accelerometers.
+        at_rest = np.isin(np.arange(len(sizes)), unstated) & ~model.positive
+        simulated = _simulated(
+            system, experiments, survey, theta, filled(provisional) * ~at_rest, provisional
+        )
+        if simulated:
+            return simulated
     still, point = _flat_start(system, experiments, survey, theta, filled(provisional), provisional)
     smooth = _smoothed(still, point, seen)
 
