@@ -112,7 +112,7 @@ class LaplaceNoise(noise.Family):
 @pytest.mark.parametrize(
     ("method", "family"),
     [
-        (ParticleFilterEstimator, "laplace"),
+        (partial(ParticleFilterEstimator, n_particles=4000), "laplace"),
         (partial(ParticleFilterEstimator, method="liu-west"), "laplace"),
         (ParticleFilterEstimator, "lognormal"),
         (UKFEstimator, "lognormal"),
@@ -136,7 +136,7 @@ def test_other_noise_families_match_quadrature(method, family, monkeypatch):
 
 def test_kalman_sends_other_families_to_the_particle_filter(monkeypatch):
     monkeypatch.setitem(noise.FAMILIES, "laplace", LaplaceNoise())
-    with pytest.raises(ValueError, match="'y' is laplace. ParticleFilterEstimator"):
+    with pytest.raises(ValueError, match=r"'y' is laplace\. ParticleFilterEstimator"):
         EKFEstimator(DECAY.replace(noise={"y": {"family": "laplace"}})).fit(TIMES, READINGS)
 
 
@@ -192,6 +192,14 @@ def test_a_reading_that_no_particle_foresaw_collapses_the_cloud_aloud():
     assert any("effective sample size collapsed" in str(warning.message) for warning in caught)
 
 
+def test_stiff_equations_with_process_noise_suit_kalman_but_not_particles():
+    stiff = Model({"x": "-5000*x"}, {"y": "x"}, initial={"x": 0}, noise=1, process_noise=1)
+    sd = EKFEstimator(stiff).fit([0, 1], [0.3, -0.5]).predict([1], return_std=True)[1]
+    assert sd[0] == pytest.approx((1 + 10_000) ** -0.5, rel=1e-6)
+    with pytest.warns(ConvergenceWarning, match="too fast for the particles"):
+        LIU_WEST(stiff, n_particles=100, random_state=0).fit([0, 1], [0.3, -0.5])
+
+
 @pytest.mark.parametrize("method", [UKFEstimator, ParticleFilterEstimator])
 def test_a_stream_learns_what_one_fit_does(method):
     model = DECAY.replace(noise=None, initial={})
@@ -201,6 +209,16 @@ def test_a_stream_learns_what_one_fit_does(method):
     whole = method(model, random_state=0).fit(TIMES, READINGS).summary()
     assert 0 < stream.diagnostics_["streamed_rows"] < stream.diagnostics_["rows"] == 31
     assert (abs(stream.summary()["mean"] - whole["mean"]) < 0.7 * whole["sd"]).all()
+
+
+@FILTERS
+def test_a_stream_takes_a_new_run_from_its_wide_prior(method):
+    model = DECAY.replace(initial={}, positive=["x"], experiment="run")
+    fit = method(model, random_state=0).fit(pd.DataFrame({"t": TIMES, "run": "a"}), READINGS)
+    fit.partial_fit(pd.DataFrame({"t": TIMES[:3], "run": "b"}), 0.6 * np.exp(-0.7 * TIMES[:3]))
+    start = fit.summary().loc["x(0)[b]"]
+    assert fit.diagnostics_["streamed_rows"] == 3
+    assert [start["mean"], start["sd"]] == pytest.approx([0.6, 0.05 / np.sqrt(2.63)], abs=0.015)
 
 
 @FILTERS
@@ -215,7 +233,9 @@ def test_a_long_stream_steps_only_through_the_new_rows(method, monkeypatch):
     assert len(kept) == 2 and all(a is b for a, b in zip(kept, earlier))
     assert len(leg) == 10 and len(leg.timeline.signals.times) < 80
     assert "experiments" not in vars(fit._posterior)  # the legs were not joined
-    assert np.abs(fit.predict(X) - model.simulate(X, {"k": 0.7})).max() < 0.03
+    true = model.simulate(X, {"k": 0.7})
+    assert np.abs(fit.predict(X) - true).max() < 0.03
+    assert np.abs(fit.predict_states(X, filtered=True) - true)[100:].max() < 0.03
 
 
 @FILTERS
@@ -223,9 +243,9 @@ def test_a_failed_partial_fit_leaves_the_fit_whole(method):
     model = DECAY.replace(dynamics={"x": "-k*x + 0.0001*sqrt(4 - t)"})
     fit = method(model, random_state=0).partial_fit(TIMES, READINGS)
     twin = copy.deepcopy(fit)
-    with pytest.raises(ValueError, match="later rows only.*row 1"):
+    with pytest.raises(ValueError, match=r"later rows only.*row 1"):
         fit.partial_fit([3.1, 2.0], [0.2, 0.5])
-    with pytest.raises(ValueError, match="NaN.* by time 5"):
+    with pytest.raises(ValueError, match=r"NaN.* by time 5"):
         fit.partial_fit([3.5, 5.0], [0.2, 0.1])
     with pytest.raises(ValueError, match="model has changed"):
         fit.set_params(model=DECAY).partial_fit([3.5], [0.2])

@@ -1,5 +1,6 @@
 """The table of ``compare``, against scores worked out by hand, and its plot."""
 
+import compare_methods
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,3 +77,13 @@ def test_the_plot_shows_each_score_and_marks_trouble(table, tmp_path):
     )
     with pytest.raises(ValueError, match="no scores"):
         plot_comparison(table.loc[["broken"]])
+
+
+def test_the_example_prints_a_table_and_saves_its_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compare_methods, "compile_kernels", lambda: None)
+    monkeypatch.setattr(compare_methods, "METHODS", {"UKF": UKFEstimator, "EKF": EKFEstimator})
+    compare_methods.main("lynx_hare")
+    printed = capsys.readouterr().out
+    assert "test_rmse" in printed and "NaN" not in printed
+    assert (tmp_path / "compare_lynx_hare.png").stat().st_size > 5000

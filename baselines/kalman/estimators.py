@@ -85,7 +85,7 @@ class KalmanEstimator(FilterEstimator):
 
     def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
         try:
-            posterior, gain, innovations = self._posterior.extended(legs)
+            posterior, gain, innovations = self._posterior.extended(legs, self.max_passes)
         except FloatingPointError as error:
             raise ValueError(f"{error}. Check the new rows, or use fit on all the rows.") from None
         diagnostics = {key: self.diagnostics_[key] for key in ("converged", "starts", "passes")}

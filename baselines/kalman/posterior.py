@@ -17,10 +17,10 @@ from ..legs import Leg, Tracks, make_leg, next_timeline, with_legs
 from ..posterior import FilterDraws, FilterPosterior
 from ..setting import Setting
 from .linearize import Rule
-from .passes import Belief, Outcome, Trail, linearize, replay
+from .passes import Belief, Outcome, Trail
 from .priors import gaussian_prior
 from .recursion import sample_backward, smooth, substituted
-from .search import start_map
+from .search import carry_on, start_map
 
 
 @dataclass(frozen=True)
@@ -92,14 +92,15 @@ class KalmanPosterior(FilterPosterior):
         super().__init__(setting, tracks)
         self.rule, self.bank, self.cells, self.weights = rule, bank, cells, weights
 
-    def extended(self, legs: Sequence[Leg]) -> tuple[KalmanPosterior, float, Floats]:
+    def extended(self, legs: Sequence[Leg], max_passes: int = 1) -> tuple[KalmanPosterior, float, Floats]:
         """The posterior after further legs, their log evidence, and the likeliest filter's innovations."""
         tracks, legs = with_legs(self.tracks, legs), [leg for leg in legs if len(leg)]
         bank, outcomes = [], []
         for smoother in self.bank:
             belief = smoother.belief_at(self.setting, legs)
-            linears = linearize(self.setting, self.rule, legs, belief, smoother.levels)
-            outcomes.append(replay(self.setting, linears, belief, smoother.levels, keep=True))
+            outcomes.append(
+                carry_on(self.setting, self.rule, legs, belief, smoother.levels, max_passes if legs else 1)
+            )
             bank.append(smoother.after(legs, belief, outcomes[-1]))
         logs = np.log(self.weights + 1e-300) + [outcome.log_evidence for outcome in outcomes]
         posterior = KalmanPosterior(self.setting, tracks, self.rule, bank, self.cells, special.softmax(logs))

@@ -102,6 +102,24 @@ def _widened(setting: Setting, belief: Belief, factor: float) -> Belief:
     return Belief(belief.mean, root, entries)
 
 
+def carry_on(
+    setting: Setting, rule: Rule, legs: Sequence[Leg], belief: Belief, levels: Floats, max_passes: int
+) -> Outcome:
+    """Filter new legs: in one pass, unless they begin too vaguely for that, as a new experiment does."""
+    is_vague = max_passes > 1 and bool((_starts(belief)[1] > setting.scales / 2).any())
+    working = _widened(setting, belief, 1.0) if is_vague else belief
+    for _ in range(max_passes):
+        outcome = replay(setting, linearize(setting, rule, legs, working, levels), belief, levels, keep=True)
+        if not is_vague:
+            break
+        posterior = _posterior(belief, outcome)
+        starts, spreads = _starts(posterior)
+        if (np.abs(starts - _starts(working)[0]) <= _SETTLED * spreads + 1e-9 * setting.scales).all():
+            break
+        working = _widened(setting, posterior, 1.0)
+    return outcome
+
+
 def _first_belief(setting: Setting, legs: Sequence[Leg], theta: Floats) -> Belief:
     """The prior about given parameters, with the free states moved toward the readings."""
     prior, free = gaussian_prior(setting, legs, theta), setting.system.free

@@ -20,7 +20,6 @@ from ..base import FilterEstimator
 from ..checks import innovation_doubts
 from ..legs import Leg, make_leg, with_legs
 from ..setting import Setting, is_deterministic
-from . import swarm
 from .liu_west import AGREEMENT, Pass, liu_west, repeated_liu_west
 from .posterior import CloudPosterior, IslandPosterior, ParticlePosterior
 from .smc2 import Sampler, TooFewInnerError
@@ -30,6 +29,7 @@ _ISLANDS = (500, 1000)  # with process noise, and without
 _INNER_PARTICLES = (16, 64, 256, 1024)
 _AFFORDABLE_STEPS = 6000  # nodes times inner particles, for "auto" to choose SMC²
 _KEPT_CELLS = 8_000_000
+_LONGEST_STEP = 4.0  # in the fastest time scale
 _COLLAPSED = 20  # effective particles
 
 
@@ -100,10 +100,21 @@ class ParticleFilterEstimator(FilterEstimator):
         streaming: bool,
     ) -> Fitted:
         legs = [make_leg(setting, experiment) for experiment in experiments]
-        nodes, width = sum(map(len, legs)), len(swarm.static_priors(setting)) + len(setting.scales)
-        kept = int(np.clip(_KEPT_CELLS // (2 * nodes * width), 24, 1000))
+        fitted = (
+            self._sampled(setting, legs, rng, report) if self.method != "liu-west" and not streaming else None
+        )
+        fitted = fitted or self._repeated(setting, legs, rng, report)
+        fitted.doubts += _stiffness_doubts(setting, legs)
+        return fitted
+
+    def _sampled(
+        self, setting: Setting, legs: Sequence[Leg], rng: np.random.Generator, report: Report
+    ) -> Fitted | None:
+        """SMC², with more inner particles until they suffice. None if "auto" cannot afford it."""
+        nodes = sum(map(len, legs))
+        kept = _kept_count(setting, nodes)
         sizes = [1] if is_deterministic(setting.system) else _INNER_PARTICLES
-        for inner in sizes if self.method != "liu-west" and not streaming else ():
+        for inner in sizes:
             if self.method == "auto" and nodes * inner > _AFFORDABLE_STEPS:
                 break
             try:
@@ -118,8 +129,12 @@ class ParticleFilterEstimator(FilterEstimator):
             return Fitted(
                 IslandPosterior(setting, with_legs({}, legs), found), found.log_evidence, diagnostics, doubts
             )
+        return None
 
-        count = self.n_particles or _CLOUD_SIZE
+    def _repeated(
+        self, setting: Setting, legs: Sequence[Leg], rng: np.random.Generator, report: Report
+    ) -> Fitted:
+        count, kept = self.n_particles or _CLOUD_SIZE, _kept_count(setting, sum(map(len, legs)))
         run, passes, gap = repeated_liu_west(setting, legs, count, self.discount, kept, rng, report)
         fitted = _streamed(CloudPosterior(setting, {}, run.cloud, {}), legs, run, 0.0)
         fitted.diagnostics |= {"passes": passes, "disagreement": gap}
@@ -136,9 +151,29 @@ class ParticleFilterEstimator(FilterEstimator):
     def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
         earlier = self._posterior
         assert isinstance(earlier, CloudPosterior)
-        kept = next(iter(earlier.memories.values()))[0].filtered.shape[1]
+        kept = _kept_count(earlier.setting, self.diagnostics_["rows"] + sum(map(len, legs)))
         run = liu_west(earlier.setting, earlier.cloud, legs, self.discount, kept, rng, report)
         return _streamed(earlier, legs, run, self.log_evidence_)
+
+
+def _kept_count(setting: Setting, nodes: int) -> int:
+    """The particles to keep of each node. A longer record gets fewer, to bound the memory."""
+    width = len(setting.theta) + len(setting.levels.learned) + len(setting.scales)
+    return int(np.clip(_KEPT_CELLS // (2 * max(nodes, 1) * width), 24, 1000))
+
+
+def _stiffness_doubts(setting: Setting, legs: Sequence[Leg]) -> list[Warning]:
+    """An "auto" level makes up for a step that is too long. A stated one cannot."""
+    gaps = np.concatenate([np.diff(leg.edges) for leg in legs])
+    is_stated = any(level is not None and level != 0 for level in setting.system.model.process_noise)
+    if not (is_stated and gaps.any() and setting.speed * np.median(gaps[gaps > 0]) > _LONGEST_STEP):
+        return []
+    return [
+        ConvergenceWarning(
+            "The equations are too fast for the particles' steps, so the process noise spreads the fast "
+            "states too far. UKFEstimator and NIFFEstimator handle stiff equations with process noise."
+        )
+    ]
 
 
 def _streamed(earlier: CloudPosterior, legs: Sequence[Leg], run: Pass, log_evidence: float) -> Fitted:

@@ -21,6 +21,8 @@ from ..setting import Setting
 from . import swarm
 
 _MOST_PARTS = 50
+_DRAGGING_PARTS = 8
+_SURPRISE = 5.0  # standard deviations of the forecast
 _MOST_PASSES = 4
 _WIDENING = 4.0
 AGREEMENT = 1.0  # posterior standard deviations between two passes
@@ -91,9 +93,12 @@ class _Filter:
         )
         self.resamplings += 1
 
-    def _absorb(self, leg: Leg, node: int, logs: Floats) -> None:
-        left = 1.0
+    def _absorb(self, leg: Leg, node: int, logs: Floats, is_surprise: bool) -> None:
+        left, at_once = 1.0, self.log_weights + logs
         for part in range(_MOST_PARTS):
+            if is_surprise and part == _DRAGGING_PARTS:
+                # Parts can narrow a cloud, but dragging it to a far reading shrivels it. That is a collapse.
+                self.least_share = min(self.least_share, float(swarm.effective_share(at_once)))
             swarm.require_survivors(leg, node, self.log_weights + logs)
             power = left if part == _MOST_PARTS - 1 else swarm.bearable_power(self.log_weights, logs, left)
             self.log_weights, gain = swarm.reweighted(self.log_weights, power * logs)
@@ -137,7 +142,7 @@ class _Filter:
             weights = np.exp(self.log_weights) * (logs > -np.inf)
             errors[node] = swarm.innovations(residuals, weights)
             self._remember(memory, node, before, states, weights)
-            self._absorb(leg, node, logs)
+            self._absorb(leg, node, logs, bool((np.abs(errors[node]) > _SURPRISE).any()))
             picks = swarm.resampled(self.log_weights, kept, self.rng)
             memory.filtered[node] = np.hstack([self.statics[picks], self.ends[label][picks]])
         return memory, errors

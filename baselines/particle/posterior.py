@@ -88,7 +88,12 @@ class CloudPosterior(ParticlePosterior):
 
     def _kept(self, label: Hashable, nodes: Ints) -> Floats:
         parts = [memory.filtered for memory in self.memories[label]]
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts))[nodes]
+        firsts, most = np.cumsum([0, *map(len, parts)]), max(part.shape[1] for part in parts)
+        kept = np.empty((len(nodes), most, parts[0].shape[2]))
+        for i, (node, leg) in enumerate(zip(nodes, np.searchsorted(firsts, nodes, "right") - 1)):
+            points = parts[leg][node - firsts[leg]]  # later legs keep fewer
+            kept[i] = points[np.arange(most) * len(points) // most]
+        return kept
 
     def _smoothed(
         self,

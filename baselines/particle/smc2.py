@@ -193,9 +193,10 @@ class Sampler:
                     self._rejuvenate(islands, reach, 1 - left, may_give_up)
                     log_weights, values = np.full(count, -np.log(count)), self._values(islands)
                     least_share, resamplings = min(least_share, share), resamplings + 1
-            picks = swarm.resampled((log_weights[:, None] + islands.log_weights).ravel(), kept, self.rng)
-            statics = islands.outer[picks // self.inner, : self.n_statics]
-            filtered.append(np.hstack([statics, islands.states.reshape(-1, d)[picks]]))
+            # One sweep over all the inner particles would meet each island at the same place.
+            some = islands[swarm.resampled(log_weights, kept, self.rng)]
+            picks = swarm.systematic(np.exp(some.log_weights), self.rng.random(kept), 1)[:, 0]
+            filtered.append(np.hstack([some.outer[:, : self.n_statics], some.states[np.arange(kept), picks]]))
 
         tracer = Sampler(self.setting, self.legs, self.inner * (_TRACING if self.inner > 1 else 1), self.rng)
         at_once = max(_CELLS_AT_ONCE // (len(self.stops) * tracer.inner * d), 1)
