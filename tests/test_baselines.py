@@ -4,6 +4,7 @@ import copy
 import pickle
 from functools import partial
 
+import lynx_hare
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 from baselines import EKFEstimator, ParticleFilterEstimator, UKFEstimator
 from baselines.kalman.linearize import decode, transform_table
 from baselines.particle.swarm import systematic
-from niff_toolbox import Model, ModelMismatchWarning
+from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator
+from niff_toolbox.datasets import load_lynx_hare
 from niff_toolbox.model import noise
 from niff_toolbox.model.priors import Coordinates, parse_prior
 
@@ -132,6 +134,13 @@ def test_other_noise_families_match_quadrature(method, family, monkeypatch):
     fit = method(model, random_state=0).fit(TIMES, y)
     assert fit.summary().loc["k", ["mean", "sd"]].tolist() == pytest.approx([mean, sd], abs=0.2 * sd)
     assert fit.log_evidence_ == pytest.approx(special.logsumexp(logs) + np.log(k[1] - k[0]), abs=0.3)
+
+
+def test_smc2_finds_the_evidence_of_the_pelts_under_wide_priors():
+    pelts = load_lynx_hare()[:16]
+    fits = ParticleFilterEstimator(lynx_hare.MODEL, n_particles=400), NIFFEstimator(lynx_hare.MODEL)
+    found, reference = (fit.set_params(random_state=0).fit(pelts, pelts).log_evidence_ for fit in fits)
+    assert found == pytest.approx(reference, abs=1)
 
 
 def test_kalman_sends_other_families_to_the_particle_filter(monkeypatch):

@@ -10,6 +10,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special, stats
 
 from niff_toolbox.arrays import Batch, Floats, Ints, slices
 from niff_toolbox.progress import Report
@@ -22,6 +23,7 @@ _MOST_MOVES = 12
 _ENOUGH_MOVES = 1.2  # accepted for each particle
 _MOST_PARTS = 50
 _TRACING = 16  # times the inner particles for the paths, whose bias falls as one over their number
+_FAIR_SAMPLE = 50
 _CELLS_AT_ONCE = 5_000_000
 
 Stop = tuple[int, int]  # a leg and one of its nodes
@@ -143,6 +145,29 @@ class Sampler:
             if accepted > _ENOUGH_MOVES:
                 return
 
+    def _checked_evidence(self, outer: Floats, running: float) -> float:
+        """The log evidence by importance sampling about the final particles, if that has enough weight.
+
+        The running estimate falls short wherever the moves lagged behind the early readings.
+        """
+        count, size = outer.shape
+        if not 0 < size < count / 10:
+            return running
+        try:
+            root = np.linalg.cholesky(np.atleast_2d(np.cov(outer.T)))
+        except np.linalg.LinAlgError:  # a collapsed cloud, which is reported
+            return running
+        proposal = stats.multivariate_t(np.zeros(size), df=8, seed=self.rng)
+        white = proposal.rvs(2 * count).reshape(-1, size)
+        islands = self._replayed(outer.mean(0) + white @ root.T, len(self.stops))
+        logs = islands.earlier + islands.latest - self.priors.energy(islands.outer)[0]
+        logs = (
+            np.where(np.isnan(logs), -np.inf, logs) - proposal.logpdf(white) + np.log(root.diagonal()).sum()
+        )
+        if not len(logs) * swarm.effective_share(logs) > _FAIR_SAMPLE:
+            return running
+        return float(special.logsumexp(logs) - np.log(len(logs)))
+
     def _path_draws(self, outer: Floats) -> Floats:
         """One path for each outer particle, traced backward through the ancestors of a fresh island."""
         islands, rows = self._fresh(outer), np.arange(len(outer))
@@ -206,7 +231,7 @@ class Sampler:
             islands.outer,
             dict(zip(labels, np.split(paths, edges, 1))),
             dict(zip(labels, np.split(np.array(filtered), edges))),
-            log_evidence,
+            self._checked_evidence(islands.outer, log_evidence),
             np.array(errors),
             least_share,
             resamplings,
