@@ -113,7 +113,5 @@ class FilterEstimator(StateEstimator):
                 if (rows := table.rows.get(experiment.timeline.label)) is not None:
                     times = experiment.timeline.elapsed(table)
                     inside = times <= experiment.end
-                    results[:, rows[inside]] = posterior.filtered_moments(
-                        experiment, times[inside], draws, rng
-                    )
+                    results[:, rows[inside]] = posterior.filtered_moments(experiment, times[inside], draws, rng)
         return (results[0], results[1]) if return_std else results[0]

@@ -70,9 +70,7 @@ class FilterPosterior(Posterior):
         joint: bool,
     ) -> tuple[Floats, Floats]:
         """Draws at the nodes, and jointly with those of ``nodes[between]``, at the nodes after them."""
-        wanted, places = np.unique(
-            np.r_[nodes, nodes[between] + 1, [0] * joint].astype(np.intp), return_inverse=True
-        )
+        wanted, places = np.unique(np.r_[nodes, nodes[between] + 1, [0] * joint].astype(np.intp), return_inverse=True)
         values = self._smoothed(label, draws, members, wanted, rng, joint)
         if joint:
             draws.initial[members, self.labels.index(label)] = self._free_values(values[:, 0])
@@ -126,9 +124,7 @@ class FilterPosterior(Posterior):
         with native_dynamics(self.setting, _TOLERANCE) as dynamics:
             for j, i in enumerate(between):
                 follows = joint and i > 0 and nodes[i - 1] == nodes[i]
-                spans = np.array(
-                    [times[i - 1] if follows else knots[nodes[i]], times[i], knots[nodes[i] + 1]]
-                )
+                spans = np.array([times[i - 1] if follows else knots[nodes[i]], times[i], knots[nodes[i] + 1]])
                 states, right = values[:, i - follows].copy(), rights[:, j].copy()
                 normals = rng.standard_normal(normals.shape) if joint else normals
                 bridge(dynamics, clock, spans, context[j], states, right, *fixed, normals, rng)

@@ -29,14 +29,10 @@ def beside_filterpy():
         "filterpy UKF, one forward pass": ukf,
         "UKFEstimator, process noise learned": ours(UKFEstimator, GIVEN),
         "EKFEstimator, process noise learned": ours(EKFEstimator, GIVEN),
-        "UKFEstimator, process_noise=0, one pass": ours(
-            UKFEstimator, GIVEN.replace(process_noise=0), max_passes=1
-        ),
+        "UKFEstimator, process_noise=0, one pass": ours(UKFEstimator, GIVEN.replace(process_noise=0), max_passes=1),
     }
     # The first record only warms up.
-    runs = [
-        [timed(run, t, readings(states, seed)) for run in methods.values()] for seed in range(RECORDS + 1)
-    ]
+    runs = [[timed(run, t, readings(states, seed)) for run in methods.values()] for seed in range(RECORDS + 1)]
     seconds, errors = np.median(runs[1:], 0).T
     for name, own, error in zip(methods, seconds, errors):
         print(f"{name:<42}{own:7.3f} s, {seconds[0] / own:5.1f} times faster, worst error in k {error:.4f}")
@@ -55,9 +51,7 @@ def streaming():
                 began = time.perf_counter()
                 estimator.partial_fit(t[row : row + 10], y[row : row + 10])
                 seconds.append(time.perf_counter() - began)
-            print(
-                f"{type(estimator).__name__}: 10 rows after {first:,} take {1e3 * np.median(seconds):.1f} ms"
-            )
+            print(f"{type(estimator).__name__}: 10 rows after {first:,} take {1e3 * np.median(seconds):.1f} ms")
 
 
 if __name__ == "__main__":

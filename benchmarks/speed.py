@@ -57,9 +57,7 @@ def first_calls():
                 [sys.executable, __file__, "--once"],
                 os.environ | {"NUMBA_CACHE_DIR": cache},
             )
-            seconds = subprocess.run(
-                command, env=environment, capture_output=True, text=True, check=True
-            ).stdout
+            seconds = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
             print(f"{label:<42}{float(seconds):8.2f}")
 
 
@@ -77,10 +75,7 @@ def main():
         "default, process_noise=0": niff(exact, "auto"),
     }
     # Methods take turns on each fresh record, so that a busy moment slows them alike. The first warms up.
-    runs = [
-        [timed(method, t, readings(states, seed)) for method in methods.values()]
-        for seed in range(RECORDS + 1)
-    ]
+    runs = [[timed(method, t, readings(states, seed)) for method in methods.values()] for seed in range(RECORDS + 1)]
     seconds, errors = np.median(runs[1:], 0).T
     print(f"{f'medians of {RECORDS} records':<42}{'seconds':>8}{'faster':>8}{'worst error in k':>18}")
     for name, own, error in zip(methods, seconds, errors):

@@ -70,9 +70,7 @@ def main(*names):
         if (table := SYSTEMS[name]()) is None:
             print(f"\n{name}: skipped, as NIFF_DATA is not set")
             continue
-        print(
-            f"\n{name}\n{table.drop(columns=['warnings', 'error']).to_string(float_format='{:.5g}'.format)}"
-        )
+        print(f"\n{name}\n{table.drop(columns=['warnings', 'error']).to_string(float_format='{:.5g}'.format)}")
         for (method, _), remark in table[["warnings", "error"]].stack().dropna().items():
             print(f"{method}: {remark}")
         plot_comparison(table).savefig(f"compare_{name}.png", dpi=120)

@@ -48,9 +48,7 @@ class _Matrix:
         return self.builder.gep(self.data, [self.builder.add(self.builder.mul(row, self.width), column)])
 
     def _block(self, row: Any, block: Any) -> Any:
-        return self.builder.bitcast(
-            self.element(row, self.builder.mul(block, _index(LANES))), _VECTOR.as_pointer()
-        )
+        return self.builder.bitcast(self.element(row, self.builder.mul(block, _index(LANES))), _VECTOR.as_pointer())
 
     def load(self, row: Any, block: Any) -> Any:
         return self.builder.load(self._block(row, block), align=8)
@@ -75,9 +73,7 @@ def _row_instruction(accumulate: bool) -> Any:
         target, i, factor, source, j = _matrices(context, builder, signature, arguments)
         with cgutils.for_range(builder, target.blocks) as block:
             term = _times(builder, factor, source.load(j, block.index))
-            target.store(
-                i, block.index, builder.fadd(target.load(i, block.index), term) if accumulate else term
-            )
+            target.store(i, block.index, builder.fadd(target.load(i, block.index), term) if accumulate else term)
 
     @intrinsic
     def instruction(typing: Any, target: Any, i: Any, factor: Any, source: Any, j: Any) -> Any:
@@ -106,9 +102,7 @@ def clear(typing: Any, matrix: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         (target,) = _matrices(context, builder, signature, arguments)
-        cgutils.memset(
-            builder, target.data, builder.mul(builder.mul(target.height, target.width), _index(8)), 0
-        )
+        cgutils.memset(builder, target.data, builder.mul(builder.mul(target.height, target.width), _index(8)), 0)
 
     return types.void(matrix), generate
 

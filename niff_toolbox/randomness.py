@@ -19,9 +19,7 @@ def generator(random_state: Any) -> np.random.Generator:
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
     is_seed = isinstance(random_state, numbers.Integral) and int(random_state) >= 0
     if not (is_seed or random_state is None or isinstance(random_state, np.random.Generator)):
-        raise ValueError(
-            f"random_state must be None, an integer from 0 up, or a NumPy generator, not {random_state!r}"
-        )
+        raise ValueError(f"random_state must be None, an integer from 0 up, or a NumPy generator, not {random_state!r}")
     return np.random.default_rng(random_state)
 
 

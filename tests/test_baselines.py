@@ -36,9 +36,7 @@ def logistic(z, dt):
 def filterpy_ukf(alpha, kappa):
     # The parameter goes first, as the sigma points depend on the order of the Cholesky factor.
     points = MerweScaledSigmaPoints(2, alpha, 2.0, kappa)
-    kalman = UnscentedKalmanFilter(
-        2, 1, 1.0, lambda z: z[1:] ** 2, lambda z, dt: logistic(z[::-1], dt)[::-1], points
-    )
+    kalman = UnscentedKalmanFilter(2, 1, 1.0, lambda z: z[1:] ** 2, lambda z, dt: logistic(z[::-1], dt)[::-1], points)
     kalman.x, kalman.P = np.array([1.0, 0.3]), np.diag([0.3, 0.05]) ** 2
     kalman.Q, kalman.R = np.zeros((2, 2)), np.array([[0.03**2]])
     return kalman
@@ -164,9 +162,7 @@ def test_a_pytorch_function_that_cannot_be_lowered_gives_the_same_fit(method):
     def rates(t, x, p, u):
         return {"x": -p["k"] * x["x"] * (1 + 0 * p["k"].lgamma())}
 
-    fits = [
-        method(m, random_state=0).fit(TIMES[:8], READINGS[:8]) for m in (DECAY, DECAY.replace(dynamics=rates))
-    ]
+    fits = [method(m, random_state=0).fit(TIMES[:8], READINGS[:8]) for m in (DECAY, DECAY.replace(dynamics=rates))]
     assert fits[1].diagnostics_["routes"]["dynamics"] != "native"
     assert fits[1].parameters_["k"] == pytest.approx(fits[0].parameters_["k"], rel=1e-3)
 
@@ -181,9 +177,7 @@ def test_a_wrong_model_is_reported(method):
 def test_a_kalman_fit_that_has_not_settled_is_reported():
     far = DECAY.replace(parameters={"k": "lognormal(-6, 3)"})
     with pytest.warns((ModelMismatchWarning, ConvergenceWarning)) as caught:
-        UKFEstimator(far.replace(noise=0.001), max_passes=2, random_state=0).fit(
-            TIMES, 2 * np.exp(-0.7 * TIMES)
-        )
+        UKFEstimator(far.replace(noise=0.001), max_passes=2, random_state=0).fit(TIMES, 2 * np.exp(-0.7 * TIMES))
     assert any("did not settle" in str(warning.message) for warning in caught)
 
 
@@ -259,9 +253,7 @@ def test_a_failed_partial_fit_leaves_the_fit_whole(method):
     with pytest.raises(ValueError, match="model has changed"):
         fit.set_params(model=DECAY).partial_fit([3.5], [0.2])
     fit.set_params(model=model)
-    np.testing.assert_array_equal(
-        *(own.partial_fit([3.5], [0.2]).predict(TIMES, True) for own in (fit, twin))
-    )
+    np.testing.assert_array_equal(*(own.partial_fit([3.5], [0.2]).predict(TIMES, True) for own in (fit, twin)))
 
 
 @pytest.mark.parametrize(

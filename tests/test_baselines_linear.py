@@ -155,9 +155,7 @@ def test_both_noise_levels_match_quadrature_of_the_exact_likelihood(method):
     axis = np.linspace(-4, 4, 25)
     z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     levels = np.exp(-1 + 0.7 * z)
-    logs = [condition([[-0.3]], [s], [0], [1], [[1]], [r], t, y, [0])[3] for r, s in levels] - (z**2).sum(
-        1
-    ) / 2
+    logs = [condition([[-0.3]], [s], [0], [1], [[1]], [r], t, y, [0])[3] for r, s in levels] - (z**2).sum(1) / 2
     weights = special.softmax(logs)
     mean = weights @ levels
     sd = np.sqrt(weights @ (levels - mean) ** 2)

@@ -72,9 +72,7 @@ def test_the_plot_shows_each_score_and_marks_trouble(table, tmp_path):
     assert len(panels) == 8
     labels = [label.get_text() for label in figure.axes[0].get_yticklabels()]
     assert labels == ["NIFF", "broken (failed)", "EKF", "too sure (warned)"]
-    np.testing.assert_allclose(
-        [bar.get_width() for bar in panels["State error"].patches], table["state_rmse"]
-    )
+    np.testing.assert_allclose([bar.get_width() for bar in panels["State error"].patches], table["state_rmse"])
     with pytest.raises(ValueError, match="no scores"):
         plot_comparison(table.loc[["broken"]])
 

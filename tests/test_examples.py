@@ -55,7 +55,5 @@ def test_the_drive_has_its_published_mass_and_friction(data_folder):
 def test_a_tenth_of_the_silverbox_record_beats_the_published_physical_model(data_folder):
     record = silverbox.load(data_folder)
     training = record[silverbox.TRAINING][:6500]
-    fit = NIFFEstimator(silverbox.MODEL, n_draws=64, random_state=0).fit(
-        training[["t", "V1"]], training["V2"]
-    )
+    fit = NIFFEstimator(silverbox.MODEL, n_draws=64, random_state=0).fit(training[["t", "V1"]], training["V2"])
     assert silverbox.free_run_error(fit, record[silverbox.TESTS["arrow"]]) < 0.96

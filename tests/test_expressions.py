@@ -70,9 +70,7 @@ def test_precedence_and_literals(text, expected):
 ARITHMETIC = st.recursive(
     st.sampled_from(["a", "b", "c", "0.0", "1.0", "2.5"]),
     lambda inner: st.one_of(
-        st.tuples(inner, st.sampled_from([" + ", " - ", "*", "*-", "/b*", "*c**2*", "-b**-a*"]), inner).map(
-            "".join
-        ),
+        st.tuples(inner, st.sampled_from([" + ", " - ", "*", "*-", "/b*", "*c**2*", "-b**-a*"]), inner).map("".join),
         inner.map("({})".format),
         inner.map("-{}".format),
         inner.map("sin({})".format),
@@ -231,9 +229,7 @@ def test_a_tower_of_powers_overflows_without_delay():
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=300)
-@given(
-    st.lists(st.sampled_from([*"x1.e+-*/^()[],<=&|%'² ", "max", "where", "sum"]), max_size=12).map("".join)
-)
+@given(st.lists(st.sampled_from([*"x1.e+-*/^()[],<=&|%'² ", "max", "where", "sum"]), max_size=12).map("".join))
 def test_any_text_parses_or_is_a_value_error(text):
     try:
         outcome = isinstance(constant(text, x=2.0), float)

@@ -42,9 +42,7 @@ class Linear:
 
     def exact(self, queries):
         start = np.ones(len(self.A))
-        return kalman.condition(
-            self.A, self.diffusion, 0.5 * start, start, self.H, self.noise, self.t, self.y, queries
-        )
+        return kalman.condition(self.A, self.diffusion, 0.5 * start, start, self.H, self.noise, self.t, self.y, queries)
 
 
 KINDS = {

@@ -87,9 +87,7 @@ NATIVE = {
     "in place": in_place,
     "inverse": lambda t, x, k: torch.linalg.inv(DOUBLE + torch.outer(x, x) * k) @ x,
     "einsum": lambda t, x, k: torch.einsum("ij,j->i", DOUBLE * k, x),
-    "reductions": lambda t, x, k: (
-        x.cumsum(0) * x.mean() + x.prod() * k.sum(0) + x.norm() * x.max() - x.amin()
-    ),
+    "reductions": lambda t, x, k: x.cumsum(0) * x.mean() + x.prod() * k.sum(0) + x.norm() * x.max() - x.amin(),
     "moves": lambda t, x, k: x.flip(0) * k + nn.functional.pad(x, (1, 0), value=3.0)[:2] + x[[1, 1]],
     "integer constant": lambda t, x, k: torch.cat([x[:1] * k, torch.tensor([3])]),
     "sum of truths": lambda t, x, k: k * x * ((t > 5) + (t > 3)),

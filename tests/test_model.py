@@ -89,9 +89,7 @@ def test_forms_of_a_vector(vector):
     assert model.simulate([0], {}).tolist() == [[1, 2]]
 
 
-@pytest.mark.parametrize(
-    "names", [["u"], ("u",), "u", {"u"}, pd.Index(["u"]), np.array(["u"]), {"u": 0}.keys()]
-)
+@pytest.mark.parametrize("names", [["u"], ("u",), "u", {"u"}, pd.Index(["u"]), np.array(["u"]), {"u": 0}.keys()])
 def test_forms_of_a_list_of_names(names):
     assert decay(inputs=names)._declaration.inputs == {"u": "linear"}
 
@@ -105,9 +103,7 @@ def test_noise_levels_by_vector_element_and_table():
     assert [family.name for family in model.families] == ["normal"] * 2 + ["lognormal"] * 2 + ["normal"]
 
 
-@pytest.mark.parametrize(
-    ("given", "expected"), [("auto", [None, None]), (0, [0, 0]), ({"z": 0.5}, [None, 0.5])]
-)
+@pytest.mark.parametrize(("given", "expected"), [("auto", [None, None]), (0, [0, 0]), ({"z": 0.5}, [None, 0.5])])
 def test_forms_of_process_noise(given, expected):
     model = decay(dynamics={"x": "z", "z": 0}, process_noise=given)
     assert model._declaration.process_noise == expected

@@ -53,9 +53,7 @@ def test_decay_with_unknown_rate_start_and_noise(family, rows):
     likelihood = -squares / (2 * noise**2) - rows * np.log(noise * np.sqrt(2 * np.pi))
     likelihood -= np.log(y).sum() if family == "lognormal" else 0
     density = likelihood + log_prior(k, 0, 1) + log_prior(noise, -1, 1)
-    density += (
-        log_prior(start, 3, 2) if family == "lognormal" else np.log(start * stats.norm.pdf(start, 3, 2))
-    )
+    density += log_prior(start, 3, 2) if family == "lognormal" else np.log(start * stats.norm.pdf(start, 3, 2))
     assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), axes, density)
 
 
@@ -104,9 +102,7 @@ def test_experiments_share_a_parameter_and_keep_their_own_starts(inference):
     prior_mean, prior_variance = np.array([1.0, 0, 0, 0]), np.array([4.0, 9, 9, 9])
     covariance = np.linalg.inv(design.T @ design / 0.25 + np.diag(1 / prior_variance))
     mean, sd = covariance @ (design.T @ y / 0.25 + prior_mean / prior_variance), covariance.diagonal() ** 0.5
-    evidence = stats.multivariate_normal(
-        design @ prior_mean, design * prior_variance @ design.T + np.eye(24) / 4
-    )
+    evidence = stats.multivariate_normal(design @ prior_mean, design * prior_variance @ design.T + np.eye(24) / 4)
 
     fit = NIFFEstimator(model, inference=inference, random_state=0).fit(X, y)
     table = fit.summary()

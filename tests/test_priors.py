@@ -118,9 +118,7 @@ def test_a_batch_of_torch_priors_is_a_vector_that_later_edits_do_not_reach():
     assert [float(prior.quantile(0.5)) for prior in priors] == [1, 5]
 
 
-@pytest.mark.parametrize(
-    "distribution", [td.Poisson(3.0), td.MultivariateNormal(torch.zeros(2), torch.eye(2))]
-)
+@pytest.mark.parametrize("distribution", [td.Poisson(3.0), td.MultivariateNormal(torch.zeros(2), torch.eye(2))])
 def test_discrete_and_joint_distributions_are_refused(distribution):
     with pytest.raises(ValueError, match=r"parameters\['k'\].*cannot serve"):
         declared(distribution)
@@ -173,9 +171,7 @@ def test_impossible_priors(text, message):
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=60)
 @given(
-    st.sampled_from(
-        ["normal({0}, {1})", "normal({0}, {1}, lower=0)", "uniform({0}, {1})", "loguniform({0}, {1})"]
-    ),
+    st.sampled_from(["normal({0}, {1})", "normal({0}, {1}, lower=0)", "uniform({0}, {1})", "loguniform({0}, {1})"]),
     st.integers(-30, 30),
     st.floats(-3, 3),
 )

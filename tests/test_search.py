@@ -22,9 +22,7 @@ def test_the_truth_is_found_with_process_noise_learned(name):
     assert_recovers(*record(name, 0), SYSTEMS[name].truth)
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"), [("robertson", 0), ("brusselator", 1), ("predation", 2), ("lorenz", 0)]
-)
+@pytest.mark.parametrize(("name", "seed"), [("robertson", 0), ("brusselator", 1), ("predation", 2), ("lorenz", 0)])
 def test_the_truth_is_found_with_exact_equations(name, seed):
     model, X, y = record(name, seed)
     assert_recovers(model.replace(process_noise=0), X, y, SYSTEMS[name].truth)

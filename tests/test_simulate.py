@@ -34,9 +34,7 @@ def test_duffing():
     model = Model({"q": "v", "v": "-k*v + q - q^3 + 0.37*cos(1.2*t)"}, {"e": "q*v"}, {"k": "normal(0, 1)"})
     times = np.linspace(3, 23, 41)
     outputs, states = model.simulate(times, {"k": 0.3, "q(0)": 1, "v(0)": 0}, return_states=True)
-    expected = solved(
-        lambda t, x: [x[1], -0.3 * x[1] + x[0] - x[0] ** 3 + 0.37 * np.cos(1.2 * t)], [1, 0], times
-    )
+    expected = solved(lambda t, x: [x[1], -0.3 * x[1] + x[0] - x[0] ** 3 + 0.37 * np.cos(1.2 * t)], [1, 0], times)
     assert_allclose(states, expected, atol=1e-7)
     assert_array_equal(outputs, states.prod(1, keepdims=True))
 
@@ -155,9 +153,7 @@ def test_process_noise_of_a_positive_state_is_relative():
 
 @pytest.mark.parametrize("level", ["auto", "halfnormal(1)", 0])
 def test_process_noise_needs_a_number(level):
-    assert_allclose(
-        DECAY.replace(process_noise=level).simulate(TIMES, VALUES)[:, 0], 2 * np.exp(-TIMES), 1e-8
-    )
+    assert_allclose(DECAY.replace(process_noise=level).simulate(TIMES, VALUES)[:, 0], 2 * np.exp(-TIMES), 1e-8)
 
 
 def test_measurement_noise():

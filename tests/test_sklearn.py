@@ -95,9 +95,7 @@ def test_runs_held_out_by_group_are_simulated(estimator):
     y = model.simulate(X, {"k": 0.5, "x(0)": 2.0}, noise=True, random_state=1)
     y[4] = np.nan
     estimator.set_params(model=model)
-    results = cross_validate(
-        estimator, X, y, groups=X["run"], cv=GroupKFold(3), n_jobs=2, error_score="raise"
-    )
+    results = cross_validate(estimator, X, y, groups=X["run"], cv=GroupKFold(3), n_jobs=2, error_score="raise")
     assert results["test_score"].min() > 0.99
 
 

@@ -52,9 +52,7 @@ def test_step_covariance_and_evidence_match_dense_algebra(seed, pieces, rows):
     knots = np.r_[0, np.cumsum(rng.uniform(0.1, 0.6, pieces))]
     problem = problem_of(MODEL, np.linspace(0, knots[-1], rows), rng.normal(size=rows), knots)
     shapes = (1, 2), (1, 1, 2), (1, 3 * len(knots), 2)
-    point = Point(
-        *map(rng.standard_normal, shapes), rng.uniform(0.1, 1, (1, 1)), rng.uniform(0.01, 1, (1, 2))
-    )
+    point = Point(*map(rng.standard_normal, shapes), rng.uniform(0.1, 1, (1, 1)), rng.uniform(0.01, 1, (1, 2)))
     joint = JointStep(Factor(problem, problem.expand(point)))
 
     unknowns = torch.tensor(np.r_[point.path[0, 2:].ravel(), point.theta[0]])
@@ -70,9 +68,7 @@ def test_step_covariance_and_evidence_match_dense_algebra(seed, pieces, rows):
     np.testing.assert_allclose(at_knots, blocks, atol=1e-8)
 
     minus_log_z = np.linalg.slogdet(jacobian[: 6 * pieces, 2:-2])[1]
-    energy = 0.5 * ((value + jacobian @ step) ** 2).sum() + rows * np.log(
-        point.noise[0, 0] * np.sqrt(2 * np.pi)
-    )
+    energy = 0.5 * ((value + jacobian @ step) ** 2).sum() + rows * np.log(point.noise[0, 0] * np.sqrt(2 * np.pi))
     evidence = minus_log_z - energy + 0.5 * np.linalg.slogdet(covariance)[1]
     assert joint.log_evidence[0] == pytest.approx(evidence, abs=1e-6)
 

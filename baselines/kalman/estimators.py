@@ -146,9 +146,7 @@ class UKFEstimator(KalmanEstimator):
                 f"beta must be at least alpha**2, which keeps covariances positive, not {shorten(self.beta)}"
             )
         if not (isinstance(self.kappa, numbers.Real) and -size < self.kappa < math.inf):
-            raise ValueError(
-                f"kappa must be a number above {-size} for this model, not {shorten(self.kappa)}"
-            )
+            raise ValueError(f"kappa must be a number above {-size} for this model, not {shorten(self.kappa)}")
         points = MerweScaledSigmaPoints(size, self.alpha, self.beta, self.kappa)
         reach = points.sigma_points(np.zeros(size), np.eye(size))[1, 0]
         return Rule(float(reach), max(float(points.Wc[0] - points.Wm[0] - 1), 0.0))

@@ -45,9 +45,7 @@ class LevelPosterior:
 
     def log_prior(self, logs: Floats) -> Floats:
         inside = ((logs >= self.lower) & (logs <= self.upper)).all(-1)
-        return np.where(
-            inside, sum(self._log_prior(i, logs[..., i]) for i in range(len(self.priors))), -np.inf
-        )
+        return np.where(inside, sum(self._log_prior(i, logs[..., i]) for i in range(len(self.priors))), -np.inf)
 
     def run(self, logs: Floats) -> Outcome:
         return self._run(self.levels(logs))
@@ -107,9 +105,7 @@ class LevelPosterior:
         own_prior = self._log_prior(i, logs[i])
         for sign, end in ((1.0, self.upper[i]), (-1.0, self.lower[i])):
             trial, step, last = logs.copy(), min(self.information[i, i] ** -0.5, 1.0), 0.0
-            while (
-                sign * (end - trial[i]) > 1e-6 and last + self._log_prior(i, trial[i]) - own_prior > -_DEEPEST
-            ):
+            while sign * (end - trial[i]) > 1e-6 and last + self._log_prior(i, trial[i]) - own_prior > -_DEEPEST:
                 trial[i] = np.clip(trial[i] + sign * step, self.lower[i], self.upper[i])
                 heights[trial[i]] = now = max(self.run(trial).log_evidence - height, -1e3)
                 is_flat = abs(now - last) < 0.03 * step
@@ -132,17 +128,13 @@ class LevelPosterior:
         spreads = self.information.diagonal() ** -0.5
         is_inside = (logs - 3 * spreads > self.lower) & (logs + 3 * spreads < self.upper)
         strong = np.flatnonzero((spreads < _WELL_KNOWN) & is_inside)
-        root = np.linalg.cholesky(
-            np.linalg.inv(self.information[np.ix_(strong, strong)] + np.eye(len(strong)))
-        )
+        root = np.linalg.cholesky(np.linalg.inv(self.information[np.ix_(strong, strong)] + np.eye(len(strong))))
         draws[:, strong] += matched(even_normals(N_DRAWS, len(strong), rng)) @ root.T
         log_evidence += np.log(root.diagonal() * math.sqrt(2 * math.pi)).sum()
         for i in np.setdiff1d(np.arange(len(logs)), strong):
             grid, density = self._scan(logs, i, height)
             mass = np.r_[0, np.cumsum((density[1:] + density[:-1]) / 2 * np.diff(grid))]
-            draws[:, i] = np.interp(
-                rng.permutation(even_levels(N_DRAWS, 1, rng)[:, 0]), mass / mass[-1], grid
-            )
+            draws[:, i] = np.interp(rng.permutation(even_levels(N_DRAWS, 1, rng)[:, 0]), mass / mass[-1], grid)
             log_evidence += np.log(mass[-1])
         draws = draws.clip(self.lower, self.upper)
         count = min(N_DRAWS, passes // _MOVES // 64 * 64)

@@ -81,9 +81,7 @@ def _place_points(
 
 
 @kernel
-def _regress(
-    values: Floats, mean: Floats, offsets: Floats, rule: Rule, bends: Floats, target: Floats
-) -> None:
+def _regress(values: Floats, mean: Floats, offsets: Floats, rule: Rule, bends: Floats, target: Floats) -> None:
     """Fill a step or a view from the values at the points."""
     expect_short_loops()
     n, size = len(mean), values.shape[1]

@@ -75,9 +75,7 @@ def lower_root(factor: Floats) -> Floats:
     return linalg.qr(factor.T, mode="r", check_finite=False)[0][: len(factor)].T if len(factor) else factor
 
 
-def linearize(
-    setting: Setting, rule: Rule, legs: Sequence[Leg], belief: Belief, levels: Floats
-) -> list[Linear]:
+def linearize(setting: Setting, rule: Rule, legs: Sequence[Leg], belief: Belief, levels: Floats) -> list[Linear]:
     """Run the nonlinear filter from a belief. Raises ``FloatingPointError`` where it breaks down."""
     model, mean, root = setting.system.model, belief.mean, belief.root
     k, d, m = len(mean), len(setting.scales), setting.n_outputs
@@ -95,24 +93,18 @@ def linearize(
             setting.system.outputs.routine(False) as outputs,
         ):
             clock = native_clock(leg.timeline)
-            passed = filter_nonlinear(
-                dynamics, outputs, clock, *fixed, *course, levels, mean, root, *arrays, rng
-            )
+            passed = filter_nonlinear(dynamics, outputs, clock, *fixed, *course, levels, mean, root, *arrays, rng)
         if passed < len(leg):
             raise FloatingPointError(
                 f"the filter met NaN or diverged by time {leg.context[passed, 0]:.6g}{leg.timeline.where}"
             )
         steps, slopes, views = arrays
-        linears.append(
-            Linear(steps, slopes, views, leg.edges, readings, -np.nansum(readings[:, logarithmic]))
-        )
+        linears.append(Linear(steps, slopes, views, leg.edges, readings, -np.nansum(readings[:, logarithmic])))
         mean, root = mean[:k], root[:k, :k]
     return linears
 
 
-def replay(
-    setting: Setting, linears: Sequence[Linear], belief: Belief, levels: Floats, keep: bool = False
-) -> Outcome:
+def replay(setting: Setting, linears: Sequence[Linear], belief: Belief, levels: Floats, keep: bool = False) -> Outcome:
     """Run the filter on linear models, which is exact from any belief and with any noise levels."""
     mean, root, k, d = belief.mean, belief.root, len(belief.mean), len(setting.scales)
     found = np.full((sum(len(linear.steps) for linear in linears), 2, setting.n_outputs), np.nan)

@@ -98,9 +98,7 @@ class KalmanPosterior(FilterPosterior):
         bank, outcomes = [], []
         for smoother in self.bank:
             belief = smoother.belief_at(self.setting, legs)
-            outcomes.append(
-                carry_on(self.setting, self.rule, legs, belief, smoother.levels, max_passes if legs else 1)
-            )
+            outcomes.append(carry_on(self.setting, self.rule, legs, belief, smoother.levels, max_passes if legs else 1))
             bank.append(smoother.after(legs, belief, outcomes[-1]))
         logs = np.log(self.weights + 1e-300) + [outcome.log_evidence for outcome in outcomes]
         posterior = KalmanPosterior(self.setting, tracks, self.rule, bank, self.cells, special.softmax(logs))
@@ -110,14 +108,10 @@ class KalmanPosterior(FilterPosterior):
         """Whether all parameters are known, and the Jacobian is the same at points near and very far."""
         if len(self.setting.theta):
             return False
-        context = np.concatenate(
-            [legs[-1].timeline.context(legs[0].edges[[0, -1]]) for legs in self.tracks.values()]
-        )
+        context = np.concatenate([legs[-1].timeline.context(legs[0].edges[[0, -1]]) for legs in self.tracks.values()])
         sizes = np.logspace(-3, 6, 16)[:, None, None] * self.scales
         states = sizes * np.random.default_rng(0).standard_normal((16, len(context), len(self.scales)))
-        slopes = self.system.dynamics.jets(context, states, np.tile(self.system.model.known, (16, 1)))[
-            ..., 1:
-        ]
+        slopes = self.system.dynamics.jets(context, states, np.tile(self.system.model.known, (16, 1)))[..., 1:]
         return bool((slopes == slopes[0, 0]).all())
 
     def reaching(self, table: Table) -> KalmanPosterior:

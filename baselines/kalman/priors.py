@@ -18,9 +18,7 @@ from .passes import Belief
 def _matched(priors: Coordinates, at: Floats) -> tuple[Floats, Floats, float]:
     """The means and spreads with the priors' slopes and curvatures at a point, and the mass that is off."""
     energy, slope, curvature = priors.energy(at)
-    curvature = np.maximum(
-        curvature, np.minimum(slope**2, 1.0)
-    )  # or an exponential tail puts the mean far off
+    curvature = np.maximum(curvature, np.minimum(slope**2, 1.0))  # or an exponential tail puts the mean far off
     own_energy = (slope**2 / curvature + np.log(2 * math.pi / curvature)).sum(-1) / 2
     return at - slope / curvature, curvature**-0.5, float(np.sum(own_energy - energy))
 
@@ -34,9 +32,7 @@ def _free_coordinates(setting: Setting, starts: Floats) -> Floats:
     return values
 
 
-def gaussian_prior(
-    setting: Setting, legs: Sequence[Leg], theta: Floats, starts: Floats | None = None
-) -> Belief:
+def gaussian_prior(setting: Setting, legs: Sequence[Leg], theta: Floats, starts: Floats | None = None) -> Belief:
     """``starts`` are the legs' initial coordinates. By default, they are the priors' medians."""
     system, k, d = setting.system, len(theta), len(setting.scales)
     free, positive = system.free, system.model.positive[system.free]

@@ -187,9 +187,7 @@ def _attempt(
         damping = max(damping / 2, 0.1) if reverses and number > 1 else min(1.5 * damping, 1.0)
         k = len(theta)
         last_step = step * damping / np.abs(step[:k] / setting.theta.longest_step).max(initial=1.0)
-        center = _centred(
-            posterior, center.mean + last_step[:k], starts + last_step[k:].reshape(starts.shape)
-        )
+        center = _centred(posterior, center.mean + last_step[:k], starts + last_step[k:].reshape(starts.shape))
         setting = _covering(setting, _starts(center)[0])
         working = _widened(setting, center, min(1 + shift / 2, 30.0))
     if found is None:
@@ -206,9 +204,7 @@ def search(
     report: Report,
 ) -> tuple[Candidate, int]:
     """The best fit and the number of starts. After the priors' medians, doubt brings more starts."""
-    thetas = np.vstack(
-        [np.zeros(len(setting.theta)), even_normals(_MOST_STARTS - 1, len(setting.theta), rng)]
-    )
+    thetas = np.vstack([np.zeros(len(setting.theta)), even_normals(_MOST_STARTS - 1, len(setting.theta), rng)])
     is_short = sum(np.isfinite(leg.readings).sum() for leg in legs) < _FEW_READINGS and len(setting.theta) > 0
     best, heights, failures, spent = None, [], [], 0.0
     for start in range(_MOST_STARTS if max_passes > 1 else 1):
@@ -223,9 +219,7 @@ def search(
         if best is None or found.height + 3 * found.converged > best.height + 3 * best.converged:
             best = found
         spent += 20 * found.passes * pass_cost(setting, legs)
-        is_sound = best.converged and not innovation_doubts(
-            setting.system.model.outputs, best.outcome.innovations
-        )
+        is_sound = best.converged and not innovation_doubts(setting.system.model.outputs, best.outcome.innovations)
         # Process noise that the data clearly want may be standing in for wrong parameters.
         is_process = setting.levels.learned >= setting.n_outputs
         leans = len(setting.theta) > 0 and (best.levels.information.diagonal()[is_process] > 8).any()

@@ -100,9 +100,7 @@ class ParticleFilterEstimator(FilterEstimator):
         streaming: bool,
     ) -> Fitted:
         legs = [make_leg(setting, experiment) for experiment in experiments]
-        fitted = (
-            self._sampled(setting, legs, rng, report) if self.method != "liu-west" and not streaming else None
-        )
+        fitted = self._sampled(setting, legs, rng, report) if self.method != "liu-west" and not streaming else None
         fitted = fitted or self._repeated(setting, legs, rng, report)
         fitted.doubts += _stiffness_doubts(setting, legs)
         return fitted
@@ -126,14 +124,10 @@ class ParticleFilterEstimator(FilterEstimator):
             share = min(found.least_share, found.distinct_share)
             doubts, diagnostics = _health(setting, found.innovations, share, len(found.outer))
             diagnostics |= {"method": "smc2", "inner_particles": inner, "resamplings": found.resamplings}
-            return Fitted(
-                IslandPosterior(setting, with_legs({}, legs), found), found.log_evidence, diagnostics, doubts
-            )
+            return Fitted(IslandPosterior(setting, with_legs({}, legs), found), found.log_evidence, diagnostics, doubts)
         return None
 
-    def _repeated(
-        self, setting: Setting, legs: Sequence[Leg], rng: np.random.Generator, report: Report
-    ) -> Fitted:
+    def _repeated(self, setting: Setting, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
         count, kept = self.n_particles or _CLOUD_SIZE, _kept_count(setting, sum(map(len, legs)))
         run, passes, gap = repeated_liu_west(setting, legs, count, self.discount, kept, rng, report)
         fitted = _streamed(CloudPosterior(setting, {}, run.cloud, {}), legs, run, 0.0)
@@ -177,9 +171,7 @@ def _stiffness_doubts(setting: Setting, legs: Sequence[Leg]) -> list[Warning]:
 
 
 def _streamed(earlier: CloudPosterior, legs: Sequence[Leg], run: Pass, log_evidence: float) -> Fitted:
-    memories = {
-        leg.label: (*earlier.memories.get(leg.label, ()), new) for leg, new in zip(legs, run.memories)
-    }
+    memories = {leg.label: (*earlier.memories.get(leg.label, ()), new) for leg, new in zip(legs, run.memories)}
     tracks = with_legs(earlier.tracks, legs)
     posterior = CloudPosterior(earlier.setting, tracks, run.cloud, {**earlier.memories, **memories})
     doubts, diagnostics = _health(earlier.setting, run.innovations, run.least_share, len(run.cloud.statics))

@@ -77,9 +77,7 @@ class _Filter:
         mean, centred = swarm.centre(np.hstack(blocks), weights)
         whitener, root = swarm.whitening(centred, weights)
         white = centred[swarm.resampled(self.log_weights, count, self.rng)] @ whitener
-        white = self.shrinkage * white + np.sqrt(1 - self.shrinkage**2) * self.rng.standard_normal(
-            white.shape
-        )
+        white = self.shrinkage * white + np.sqrt(1 - self.shrinkage**2) * self.rng.standard_normal(white.shape)
         points = mean + matched(white) @ root
         edges = np.cumsum([block.shape[1] for block in blocks])[:-1]
         self.statics, *states = (part.copy() for part in np.hsplit(points, edges))
@@ -161,9 +159,7 @@ def liu_west(
     state = _Filter(setting, cloud, discount, rng)
     memories, errors = zip(*(state.follow(leg, kept, report) for leg in legs))
     cloud = Cloud(state.statics, state.log_weights, state.starts, state.ends)
-    return Pass(
-        cloud, list(memories), state.log_evidence, np.vstack(errors), state.least_share, state.resamplings
-    )
+    return Pass(cloud, list(memories), state.log_evidence, np.vstack(errors), state.least_share, state.resamplings)
 
 
 def _disagreement(cloud: Cloud, other: Cloud) -> float:
@@ -193,9 +189,7 @@ def repeated_liu_west(
     The filtered states stay those of the first pass, which alone has not seen ahead.
     """
     priors, even = swarm.static_priors(setting), np.full(count, -np.log(count))
-    run = liu_west(
-        setting, Cloud(swarm.prior_draws(priors, count, rng), even), legs, discount, kept, rng, report
-    )
+    run = liu_west(setting, Cloud(swarm.prior_draws(priors, count, rng), even), legs, discount, kept, rng, report)
     filtered, passes, gap = [memory.filtered for memory in run.memories], 1, np.inf
     while passes < (_MOST_PASSES if len(priors) else 2) and not gap < AGREEMENT:
         earlier, weights = run.cloud, np.exp(run.cloud.log_weights)
@@ -208,9 +202,7 @@ def repeated_liu_west(
         run = liu_west(setting, Cloud(statics, even), legs, discount, kept, rng, report)
         white = (run.cloud.statics - mean) @ axes / spreads
         energy = (white**2 / 2 + np.log(spreads * np.sqrt(2 * np.pi))).sum(1)
-        log_weights, gain = swarm.reweighted(
-            run.cloud.log_weights, energy - priors.energy(run.cloud.statics)[0]
-        )
+        log_weights, gain = swarm.reweighted(run.cloud.log_weights, energy - priors.energy(run.cloud.statics)[0])
         run.cloud, run.log_evidence = (
             replace(run.cloud, log_weights=log_weights),
             run.log_evidence + float(gain),

@@ -85,9 +85,7 @@ class Sampler:
             islands.states[:], islands.log_weights[:] = start[:, None], -np.log(self.inner)
         elif self.inner > 1:
             poor = np.flatnonzero(swarm.effective_share(islands.log_weights) < swarm.RESAMPLE_BELOW)
-            picks = swarm.systematic(
-                np.exp(islands.log_weights[poor]), self.rng.random(len(poor)), self.inner
-            )
+            picks = swarm.systematic(np.exp(islands.log_weights[poor]), self.rng.random(len(poor)), self.inner)
             islands.states[poor] = islands.states[poor[:, None], picks]
             islands.log_weights[poor] = -np.log(self.inner)
         flat = islands.states.reshape(-1, len(setting.scales))
@@ -97,9 +95,7 @@ class Sampler:
         if self.inner == 1:
             islands.latest = logs
         else:
-            islands.log_weights, islands.latest = swarm.reweighted(
-                islands.log_weights, logs.reshape(-1, self.inner)
-            )
+            islands.log_weights, islands.latest = swarm.reweighted(islands.log_weights, logs.reshape(-1, self.inner))
         return poor, picks, residuals
 
     def _replayed(self, outer: Floats, reach: int) -> Islands:
@@ -161,9 +157,7 @@ class Sampler:
         white = proposal.rvs(2 * count).reshape(-1, size)
         islands = self._replayed(outer.mean(0) + white @ root.T, len(self.stops))
         logs = islands.earlier + islands.latest - self.priors.energy(islands.outer)[0]
-        logs = (
-            np.where(np.isnan(logs), -np.inf, logs) - proposal.logpdf(white) + np.log(root.diagonal()).sum()
-        )
+        logs = np.where(np.isnan(logs), -np.inf, logs) - proposal.logpdf(white) + np.log(root.diagonal()).sum()
         if not len(logs) * swarm.effective_share(logs) > _FAIR_SAMPLE:
             return running
         return float(special.logsumexp(logs) - np.log(len(logs)))
@@ -175,11 +169,7 @@ class Sampler:
         for e, node in self.stops:
             poor, picks, _ = self._advance(islands, values, (e, node))
             is_end = node == len(self.legs[e]) - 1
-            ends = (
-                swarm.systematic(np.exp(islands.log_weights), self.rng.random(len(rows)), 1)
-                if is_end
-                else None
-            )
+            ends = swarm.systematic(np.exp(islands.log_weights), self.rng.random(len(rows)), 1) if is_end else None
             history.append((islands.states.copy(), poor, picks, ends))
         paths = np.empty((len(rows), len(history), islands.states.shape[2]))
         for place, (states, poor, picks, ends) in reversed(list(enumerate(history))):
@@ -207,9 +197,7 @@ class Sampler:
             while left > 0:
                 swarm.require_survivors(self.legs[e], node, log_weights + islands.latest)
                 parts += 1
-                power = (
-                    left if parts == _MOST_PARTS else swarm.bearable_power(log_weights, islands.latest, left)
-                )
+                power = left if parts == _MOST_PARTS else swarm.bearable_power(log_weights, islands.latest, left)
                 log_weights, gain = swarm.reweighted(log_weights, power * islands.latest)
                 log_evidence, left = log_evidence + float(gain), left - power
                 share = float(swarm.effective_share(log_weights))

@@ -47,9 +47,7 @@ def prior_draws(priors: Coordinates, count: int, rng: np.random.Generator) -> Fl
 def decoded(setting: Setting, statics: Floats) -> Values:
     k, m = len(setting.theta), setting.n_outputs
     levels = setting.levels.stated(statics[:, k : k + len(setting.levels.learned)])
-    return Values(
-        np.ascontiguousarray(setting.parameters(statics[:, :k])), levels[:, :m], levels[:, m:].copy()
-    )
+    return Values(np.ascontiguousarray(setting.parameters(statics[:, :k])), levels[:, :m], levels[:, m:].copy())
 
 
 def initial_states(setting: Setting, leg: Leg, parameters: Floats, free: Floats) -> Floats:
@@ -60,16 +58,12 @@ def initial_states(setting: Setting, leg: Leg, parameters: Floats, free: Floats)
     return states
 
 
-def move(
-    setting: Setting, leg: Leg, node: int, states: Floats, values: Values, rng: np.random.Generator
-) -> None:
+def move(setting: Setting, leg: Leg, node: int, states: Floats, values: Values, rng: np.random.Generator) -> None:
     """Step the particles to a node, in place."""
     tolerance = float(np.clip(1e-3 * setting.precision, 1e-9, 1e-4))
     with native_dynamics(setting, tolerance) as dynamics:
         first, last = leg.edges[node : node + 2]
-        scatter(
-            dynamics, native_clock(leg.timeline), first, last, states, values.parameters, values.process, rng
-        )
+        scatter(dynamics, native_clock(leg.timeline), first, last, states, values.parameters, values.process, rng)
 
 
 def weigh(setting: Setting, leg: Leg, node: int, states: Floats, values: Values) -> tuple[Floats, Floats]:
@@ -77,9 +71,7 @@ def weigh(setting: Setting, leg: Leg, node: int, states: Floats, values: Values)
     system, readings = setting.system, leg.readings[node]
     logs, residuals = 0 * (states @ np.ones(states.shape[1])), np.full((len(readings), len(states)), np.nan)
     if len(present := np.flatnonzero(~np.isnan(readings))):
-        outputs = system.outputs.values(leg.context[node : node + 1], states[:, None], values.parameters)[
-            :, 0
-        ]
+        outputs = system.outputs.values(leg.context[node : node + 1], states[:, None], values.parameters)[:, 0]
     for i in present:
         family = system.model.families[i]
         energy, residuals[i], _ = family.expand(readings[i : i + 1], outputs[:, i], values.noise[:, i])

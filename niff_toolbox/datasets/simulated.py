@@ -23,9 +23,7 @@ from .measured import load_el_centro
 _STOREYS = 20
 
 
-def _record(
-    model: Model, X: pd.DataFrame, truth: dict[str, float], random_state: Any, **settings: Any
-) -> Bunch:
+def _record(model: Model, X: pd.DataFrame, truth: dict[str, float], random_state: Any, **settings: Any) -> Bunch:
     y, states = model.simulate(X, truth, noise=True, return_states=True, random_state=random_state)
     y = pd.DataFrame(y, columns=model.output_names)
     return Bunch(model=model, X=X, y=y, truth=truth, states=states, settings=settings)
@@ -152,9 +150,7 @@ def make_energy_sink(
         experiment="run",
     )
     t = np.arange(round(4096 * duration) + 1) / 4096
-    X = pd.concat(
-        [pd.DataFrame({"t": t, "base": _shaking(s, t), "run": s}) for s in signals], ignore_index=True
-    )
+    X = pd.concat([pd.DataFrame({"t": t, "base": _shaking(s, t), "run": s}) for s in signals], ignore_index=True)
     truth = {"c_nu": 0.344, "c_f": 0.064, "k": 33.1, "z": 6.54e5, "x(0)": 0.0, "v(0)": 0.0}
     centers = max(round(4000 * duration / 90), 2)
     return _record(model, X, truth, random_state, path=RadialBasis(centers, 1 / centers))

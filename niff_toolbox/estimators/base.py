@@ -206,9 +206,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         require_count("n_samples", n_samples, 1)
         posterior = self._posterior
-        rng = generator(
-            self._seed if random_state is None and self.random_state is not None else random_state
-        )
+        rng = generator(self._seed if random_state is None and self.random_state is not None else random_state)
         draws = posterior.draw(n_samples, rng, joint=True)
         if X is None:
             return Samples(posterior.named(draws))
@@ -244,9 +242,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         weights = np.ones(len(readings)) if sample_weight is None else np.asarray(sample_weight)
         scores = [
             r2_score(column[present], mean[present], sample_weight=weights[present])
-            for column, mean, present in zip(
-                readings.T, predicted.reshape(readings.shape).T, ~np.isnan(readings.T)
-            )
+            for column, mean, present in zip(readings.T, predicted.reshape(readings.shape).T, ~np.isnan(readings.T))
             if present.any()
         ]
         return float(np.mean(scores))
@@ -265,9 +261,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             raise TypeError("X holds date-times, but the times of the fit were plain numbers")
         return table
 
-    def _prepare(
-        self, X: Any, new_record: bool = False
-    ) -> tuple[Posterior, Table, Draws, np.random.Generator]:
+    def _prepare(self, X: Any, new_record: bool = False) -> tuple[Posterior, Table, Draws, np.random.Generator]:
         check_is_fitted(self)
         require_count("n_draws", self.n_draws, 2)
         rng = np.random.default_rng(self._seed)  # the same draws each time, so that predictions repeat
@@ -277,9 +271,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def _outputs(self, table: Table, draws: Draws, block: Block) -> Floats:
         context = np.column_stack([table.times, table.inputs])
-        return self._posterior.system.outputs.values(
-            context, block.coordinates, draws.parameters[block.members]
-        )
+        return self._posterior.system.outputs.values(context, block.coordinates, draws.parameters[block.members])
 
     def _log_densities(self, X: Any, readings: Floats) -> Floats:
         """The log of each reading's posterior predictive density. A draw that diverged gives it none."""
@@ -289,9 +281,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
             for block in predictions(posterior, table, draws, rng, False, report):
                 outputs = self._outputs(table, draws, block)
                 for i, family in enumerate(posterior.system.model.families):
-                    energy = family.expand(
-                        readings[:, i], outputs[:, :, i], draws.noise[block.members, i, None]
-                    )[0]
+                    energy = family.expand(readings[:, i], outputs[:, :, i], draws.noise[block.members, i, None])[0]
                     logs = special.logsumexp(np.where(np.isnan(energy), -np.inf, -energy), 0)
                     totals[:, i] = np.logaddexp(totals[:, i], logs)
         return totals - np.log(self.n_draws)

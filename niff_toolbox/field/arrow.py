@@ -30,9 +30,7 @@ class Arrow:
     def zeros(cls, size: int, reach: int, border: int) -> Arrow:
         """``reach`` is the most neighbouring weights that one residual can depend on."""
         block = min(size, max(reach, _LEAST_BLOCK))
-        return cls(
-            np.zeros((size, 2 * block)), np.zeros((size, border + 1)), np.zeros((border + 1, border + 1))
-        )
+        return cls(np.zeros((size, 2 * block)), np.zeros((size, border + 1)), np.zeros((border + 1, border + 1)))
 
     def blend(self, other: Arrow, share: float) -> None:
         for mine, theirs in zip(vars(self).values(), vars(other).values()):
@@ -66,9 +64,7 @@ class Arrow:
 
 
 @kernel
-def _add_band(
-    first: Ints, neighbours: Floats, by_path: Floats, border: Floats, band: Floats, cross: Floats
-) -> None:
+def _add_band(first: Ints, neighbours: Floats, by_path: Floats, border: Floats, band: Floats, cross: Floats) -> None:
     _, n_points, n_rows, d = by_path.shape
     block, reach, begin = band.shape[1] // 2, neighbours.shape[2] * d, 0
     while begin < n_points:

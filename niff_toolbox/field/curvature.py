@@ -31,9 +31,7 @@ class Assembly:
         self.energy = 0.5 * float(unknowns.weight_precision @ weights**2)
 
     def path(self, experiment: int, design: Design) -> Floats:
-        return self.unknowns.read(
-            self.z[None], torch.from_numpy(self.outer.starts), experiment, design
-        ).numpy()
+        return self.unknowns.read(self.z[None], torch.from_numpy(self.outer.starts), experiment, design).numpy()
 
     def parts(self, points: Points) -> list[Points]:
         unknowns = self.unknowns
@@ -41,9 +39,7 @@ class Assembly:
         width = len(self.arrow.corner) + unknowns.tracks[0].basis.window * unknowns.n_states
         return [points.take(part) for part in slices(len(points), max(_CELLS_AT_ONCE // (rows * width), 16))]
 
-    def add(
-        self, e: int, design: Design, residuals: Floats, by_path: Floats, by_outer: Floats | float
-    ) -> None:
+    def add(self, e: int, design: Design, residuals: Floats, by_path: Floats, by_outer: Floats | float) -> None:
         """Residuals (points, rows) of experiment ``e``, with their slopes in its path and in the outer unknowns."""
         unknowns, track, n = self.unknowns, self.unknowns.tracks[e], self.unknowns.n_linear
         border = np.zeros((*residuals.shape, len(self.arrow.corner)))
@@ -84,9 +80,7 @@ class Assembly:
                     np.diag(np.sqrt(2 * energy.kernel.beta.numpy())),
                 )
                 gap = (self.path(e, opening)[0, 0] - self.outer.starts[0, e]) @ root
-                self.add(
-                    e, opening, gap, root[None, None], -root @ self.unknowns.start_jacobian(self.outer, e)
-                )
+                self.add(e, opening, gap, root[None, None], -root @ self.unknowns.start_jacobian(self.outer, e))
                 self.energy += 0.5 * float((gap**2).sum())
 
     def add_readings(self, energy: Energy, batch: Batch) -> None:
@@ -120,9 +114,7 @@ def roaming_prior(energy: Energy, z: Tensor, batch: Batch) -> Arrow:
         jacobians = energy.defects(few, assembly.path(e, few.design), assembly.outer).jets[0, :, :, 1 : 1 + d]
         means.append(np.average(jacobians, 0, few.weights))
         scatter = (jacobians - means[-1]) / energy.process[:, None]
-        root = np.linalg.qr(
-            (scatter * np.sqrt(few.weights / few.weights.sum())[:, None, None]).reshape(-1, d), "r"
-        )
+        root = np.linalg.qr((scatter * np.sqrt(few.weights / few.weights.sum())[:, None, None]).reshape(-1, d), "r")
         for points in assembly.parts(held):
             by_state = np.sqrt(points.weights)[:, None, None] * root
             assembly.add(e, points.design, 0 * by_state[..., 0], np.array([by_state, 0 * by_state]), 0.0)

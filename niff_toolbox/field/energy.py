@@ -40,9 +40,7 @@ class Energy:
         jets = self.system.dynamics.jets(points.context, path[:, 0], outer.parameters)
         gains = -np.sqrt(points.weights)[:, None] / self.process
         residuals = (jets[..., 0] - path[:, 1]) * gains
-        return Misses(
-            0.5 * np.einsum("bpi,bpi->b", residuals, residuals), residuals, gains, jets, 0 * outer.noise
-        )
+        return Misses(0.5 * np.einsum("bpi,bpi->b", residuals, residuals), residuals, gains, jets, 0 * outer.noise)
 
     def misfits(self, points: Points, path: Floats, outer: Outer) -> Misses:
         jets = self.system.outputs.jets(points.context, path[:, 0], outer.parameters)
@@ -51,9 +49,7 @@ class Energy:
         for i, family in enumerate(self.system.model.families):
             missing = np.isnan(points.readings[:, i])
             rows = np.flatnonzero(~missing) if missing.any() else slice(None)
-            own, residual, gain = family.expand(
-                points.readings[rows, i], jets[:, rows, i, 0], outer.noise[:, i, None]
-            )
+            own, residual, gain = family.expand(points.readings[rows, i], jets[:, rows, i, 0], outer.noise[:, i, None])
             jets[:, missing, i] = 0.0
             counts = points.weights[rows]
             residuals[:, rows, i], gains[:, rows, i] = residual * np.sqrt(counts), gain * np.sqrt(counts)
@@ -90,9 +86,7 @@ class Energy:
                     forces = misses.residuals * misses.gains
                     moved = np.einsum("bpi,bpij->bpj", forces, misses.jets)
                     slopes[:, unknowns.theta] += np.einsum("bpj->bj", moved[..., 1 + d :]) * outer.theta_slope
-                    slopes[:, unknowns.noise] += (
-                        misses.by_noise[:, unknowns.learned_noise] * outer.noise_slope
-                    )
+                    slopes[:, unknowns.noise] += misses.by_noise[:, unknowns.learned_noise] * outer.noise_slope
                     by_path = [moved[..., 1 : 1 + d], -forces][: results[-1].shape[1]]
                     pulls.append(torch.from_numpy(np.stack(by_path, 1)))
                 if self.kernel:

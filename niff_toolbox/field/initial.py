@@ -34,18 +34,14 @@ def user_kernel(function: Callable[[Tensor, Tensor], Tensor], start: Floats, siz
     initial = torch.tensor(start)
     peak = function(initial.clone(), initial) if callable(function) else None
     if not isinstance(peak, Tensor) or not peak.isfinite().all():
-        raise ValueError(
-            f"kernel(path_start, x0) must give a finite tensor for equal states, not {shorten(peak)}"
-        )
+        raise ValueError(f"kernel(path_start, x0) must give a finite tensor for equal states, not {shorten(peak)}")
     kernel, widths = Kernel(torch.empty(0), function), []
     for state, direction in enumerate(torch.diag(torch.tensor(sizes))):
         gaps = _DECADES[:, None] * direction
         rise = sum(kernel.energy(initial + sign * gaps, initial.expand_as(gaps)) for sign in (1, -1)) / 2
         risen = np.flatnonzero(np.asarray(rise + peak.sum()) > 0.5)
         if not len(risen):
-            raise ValueError(
-                f"kernel must fall as path_start[{state}] leaves x0[{state}]. It is a log kernel."
-            )
+            raise ValueError(f"kernel must fall as path_start[{state}] leaves x0[{state}]. It is a log kernel.")
         energy = float(np.asarray(rise + peak.sum())[risen[0]].clip(max=1.0))
         widths.append(float(gaps[risen[0], state]) / np.sqrt(2 * energy))
     return Kernel(0.5 / torch.tensor(widths, dtype=torch.float64) ** 2, function)

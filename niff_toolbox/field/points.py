@@ -93,9 +93,7 @@ class Batches:
 
     def draw(self, rng: np.random.Generator, readings: bool = True) -> Batch:
         batch = []
-        for track, experiment, (held, read), counts in zip(
-            self.tracks, self.experiments, self.whole, self.counts
-        ):
+        for track, experiment, (held, read), counts in zip(self.tracks, self.experiments, self.whole, self.counts):
             if self.random_times:
                 span = np.full(counts[0], held.weights.sum() / counts[0])
                 held = _collocated(track, experiment, _strata(counts[0], rng) * span, span)

@@ -42,9 +42,7 @@ class Unknowns:
         self._known_noise = np.array([np.nan if isinstance(level, Prior) else level for level in noise])
         local = problem.local.priors * len(tracks)
         self.priors = Coordinates([*local, *problem.theta.priors, *self.noise_priors.priors])
-        self.local, self.theta, self.noise = _runs(
-            0, [len(local), len(problem.theta), len(self.noise_priors)]
-        )
+        self.local, self.theta, self.noise = _runs(0, [len(local), len(problem.theta), len(self.noise_priors)])
 
         self.linear = _runs(0, [track.basis.size * self.n_states for track in tracks])
         self.n_linear = self.linear[-1].stop

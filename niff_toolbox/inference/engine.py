@@ -69,9 +69,7 @@ def infer(
     return Result(laplace, correction, (correction or laplace).log_evidence, diagnostics, doubts)
 
 
-def _doubts(
-    found: Candidate, laplace: Laplace, correction: Correction | None, converged: bool
-) -> list[Warning]:
+def _doubts(found: Candidate, laplace: Laplace, correction: Correction | None, converged: bool) -> list[Warning]:
     troubles = []
     if not converged and not (correction and correction.effective_size >= FEW_DRAWS):
         troubles.append(

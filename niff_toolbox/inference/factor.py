@@ -51,17 +51,13 @@ class Factor:
         slope = evaluation.theta_slope
         self.curvature = reduced[:, :k, :k] * slope[:, :, None] * slope[:, None, :]
         self.gradient = reduced[:, :k, k] * slope
-        squares = sum(
-            np.einsum("bij,bij->b", terms, terms) for terms in (expansion.residuals, evaluation.local_pull)
-        )
+        squares = sum(np.einsum("bij,bij->b", terms, terms) for terms in (expansion.residuals, evaluation.local_pull))
         self.energy = expansion.misfit + 0.5 * (reduced[:, k, k] - squares)
         self.log_volume = problem.local_log_volume(evaluation) - 0.5 * log_determinant
         if not problem.system.normalized:
             self.log_volume += problem.log_z(evaluation)
 
-    def step(
-        self, theta: Floats, owners: Ints | None = None, noise: Floats = _NO_NOISE, offset: float = 1.0
-    ) -> Step:
+    def step(self, theta: Floats, owners: Ints | None = None, noise: Floats = _NO_NOISE, offset: float = 1.0) -> Step:
         """The path's best step for each step in the parameters, or with ``noise`` a draw about that.
 
         ``owners`` says which member each row of ``theta`` belongs to. An ``offset`` of 0 keeps only the
@@ -87,9 +83,7 @@ class Factor:
         problem, evaluation = self.problem, self.expansion.evaluation
         d, k, free = len(problem.scales), len(problem.theta), problem.system.free
         columns = (DEGREE - 1) * d + free
-        rows = self._pivots.reshape(len(self.energy), -1, d, problem.row_width)[
-            :, problem.start_nodes[:, None], free
-        ]
+        rows = self._pivots.reshape(len(self.energy), -1, d, problem.row_width)[:, problem.start_nodes[:, None], free]
         block, identity = rows[..., columns], np.eye(len(free))
         by_theta = -rows[..., (DEGREE + 1) * d : (DEGREE + 1) * d + k] * evaluation.theta_slope[:, None, None]
         spread = np.concatenate([identity / np.sqrt(block.diagonal(0, 2, 3))[..., None], by_theta], -1)
@@ -97,9 +91,7 @@ class Factor:
             spread[:, :, i] -= np.einsum("bej,bejc->bec", block[:, :, i, i + 1 :], spread[:, :, i + 1 :])
         return spread / evaluation.local_root[..., None]
 
-    def _propagate(
-        self, covariance: Floats | None, stations: Stations, outputs: bool
-    ) -> tuple[Floats, Floats]:
+    def _propagate(self, covariance: Floats | None, stations: Stations, outputs: bool) -> tuple[Floats, Floats]:
         evaluation, d = self.expansion.evaluation, len(self.problem.scales)
         slope, members = evaluation.theta_slope, len(self.energy)
         natural = slope[:, :, None] * slope[:, None, :] * (0.0 if covariance is None else covariance)
@@ -139,11 +131,7 @@ def inverse_root(precision: Floats) -> Floats:
     scale = 1 / np.sqrt(np.abs(precision.diagonal(0, -2, -1)))
     scaled = precision * scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0.0))
-    return (
-        scale[..., :, None]
-        * (vectors / np.sqrt(np.maximum(values, 1e-14))[..., None, :])
-        @ transposed(vectors)
-    )
+    return scale[..., :, None] * (vectors / np.sqrt(np.maximum(values, 1e-14))[..., None, :]) @ transposed(vectors)
 
 
 def transposed(matrices: Floats) -> Floats:

@@ -42,9 +42,7 @@ class _Proposal:
         constant = math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi)
         logs = []
         for share, mean, root in zip(self.shares, self.means, self.roots):
-            squares = (
-                linalg.solve_triangular(root, (points - mean).T, lower=True, check_finite=False) ** 2
-            ).sum(0)
+            squares = (linalg.solve_triangular(root, (points - mean).T, lower=True, check_finite=False) ** 2).sum(0)
             logs.append(np.log(share) - np.log(root.diagonal()).sum() - (nu + n) / 2 * np.log1p(squares / nu))
         return constant + np.array(logs)
 
@@ -83,9 +81,7 @@ def _fitted(points: Floats, log_weights: Floats, rng: np.random.Generator) -> _P
     centred = points - weights @ points
     overall = (size * (centred.T * weights) @ centred + n * np.eye(n)) / (size + n)
     means = points[rng.choice(len(points), count, replace=False, p=weights)]
-    proposal = _Proposal(
-        np.full(count, 1 / count), means, np.tile(np.linalg.cholesky(overall), (count, 1, 1)), 8.0
-    )
+    proposal = _Proposal(np.full(count, 1 / count), means, np.tile(np.linalg.cholesky(overall), (count, 1, 1)), 8.0)
     for _ in range(8 if count > 1 else 1):
         logs = proposal.component_logs(points)
         claims = np.exp(logs - np.logaddexp.reduce(logs, 0)) * weights + 1e-300
@@ -153,11 +149,7 @@ def _sampled(transport: Transport, budget: float, rng: np.random.Generator, repo
         (min(affordable // 16, 48), GOOD_SPREAD),
     ):
         log_weights = extend(standard(1e6), count) if count else targets - proposed
-        spread = (
-            float(_normalized(log_weights).std() * len(points))
-            if np.isfinite(log_weights).any()
-            else math.inf
-        )
+        spread = float(_normalized(log_weights).std() * len(points)) if np.isfinite(log_weights).any() else math.inf
         if spread < bar:
             return Correction(spread, float(special.logsumexp(log_weights)))
     if affordable < 200 or not np.isfinite(log_weights).any():

@@ -59,9 +59,7 @@ class Laplace:
 def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Center, float]:
     """Refine until the error is within tolerance, or the mesh has reached its limit."""
     marginal, problem, point = center.marginal, center.marginal.problem, center.point
-    spreads = (
-        np.abs(center.factor.local_spread()[0]).max(2, initial=0) * problem.local_start(point.local)[1][0]
-    )
+    spreads = np.abs(center.factor.local_spread()[0]).max(2, initial=0) * problem.local_start(point.local)[1][0]
     vague = ((spreads > _VAGUE_START) & problem.system.model.positive[problem.system.free]).any(1)
     if vague.any():
         problem, point = problem.on(graded(problem.mesh, vague), point)
@@ -92,13 +90,10 @@ def _weak_profiles(center: Center) -> list[Profile]:
     cost = center.marginal.problem.cost
     if (len(strong) > 1 or (center.forcing**2).sum() > _WEAK_PROCESS) and len(strong) * cost < _SCAN_BUDGET:
         priors = [levels.coordinates.priors[i] for i in strong]
-        lowered = np.array(
-            [p.coordinate(max(values[i] / 20, p.quantile(1e-9))) for p, i in zip(priors, strong)]
-        )
+        lowered = np.array([p.coordinate(max(values[i] / 20, p.quantile(1e-9))) for p, i in zip(priors, strong)])
         losses = center.joint.log_evidence - linearized_evidence(center, k + strong, lowered)
         losses += [
-            p.log_density(center.outer[k + i]) - p.log_density(low)
-            for p, i, low in zip(priors, strong, lowered)
+            p.log_density(center.outer[k + i]) - p.log_density(low) for p, i, low in zip(priors, strong, lowered)
         ]
         if (losses < _SHOULDER).any():
             weak[strong[np.nanargmin(losses)]] = True

@@ -39,9 +39,7 @@ def rescaled(problem: Problem, point: Point) -> tuple[Problem, Point]:
     for position, i in enumerate(system.free):
         if model.initial[i] is None:
             center, spread = (
-                (means[i], max(3.0, 2 * np.ptp(path[:, i])))
-                if model.positive[i]
-                else (0.0, _INITIAL_WIDTH * sizes[i])
+                (means[i], max(3.0, 2 * np.ptp(path[:, i]))) if model.positive[i] else (0.0, _INITIAL_WIDTH * sizes[i])
             )
             priors[position] = wide_prior(model.positive[i], center, spread)
             local[..., position] = priors[position].coordinate(values[..., position])
@@ -79,10 +77,7 @@ class Levels:
             unseen = np.r_[np.zeros(n_outputs, bool), ~_felt_states(problem, point)]
             upper[unseen] = 10 * lower[unseen]
         self.coordinates = Coordinates(
-            [
-                level if isinstance(level := stated[i], Prior) else loguniform(lower[i], upper[i])
-                for i in self.learned
-            ]
+            [level if isinstance(level := stated[i], Prior) else loguniform(lower[i], upper[i]) for i in self.learned]
         )
 
     def stated(self, coordinates: Floats) -> Floats:

@@ -39,9 +39,7 @@ class Marginal:
             replace(point, theta=outer[:, : self.n_theta]), self.levels.effective(outer[:, self.n_theta :])
         )
 
-    def sample(
-        self, outer: Floats, start: Point, tolerance: float = _SETTLED, slopes: bool = False
-    ) -> Sample:
+    def sample(self, outer: Floats, start: Point, tolerance: float = _SETTLED, slopes: bool = False) -> Sample:
         """Integrate over the path by Laplace's method, which is exact for linear equations."""
         settled = settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)
         theta, own = outer[:, : self.n_theta], outer[:, self.n_theta :]
@@ -52,9 +50,7 @@ class Marginal:
         log_density = settled.log_volume - settled.energy - unsettled - theta_energy - level_energy
         pulls = settled.pulls[:, self.levels.learned] * self.levels.log_slopes(own) if slopes else 0.0
         gradient = np.hstack([-settled.gradient - theta_slope, pulls - level_slope])
-        return Sample(
-            outer, settled, np.where(np.isfinite(log_density + settled.gain), log_density, -np.inf), gradient
-        )
+        return Sample(outer, settled, np.where(np.isfinite(log_density + settled.gain), log_density, -np.inf), gradient)
 
 
 class Center:
@@ -93,13 +89,9 @@ class Center:
     def starts(self, outer: Floats) -> Point:
         """Paths moved to first order with the parameters."""
         owners = np.zeros(len(outer), np.intp)
-        return self.factor.step((outer - self.outer)[:, : self.marginal.n_theta], owners).applied(
-            self.point[owners]
-        )
+        return self.factor.step((outer - self.outer)[:, : self.marginal.n_theta], owners).applied(self.point[owners])
 
-    def near(
-        self, outer: Floats, tolerance: float = _SETTLED, slopes: bool = False, paths: bool = True
-    ) -> Sample:
+    def near(self, outer: Floats, tolerance: float = _SETTLED, slopes: bool = False, paths: bool = True) -> Sample:
         samples = []
         for part in slices(len(outer), self.marginal.problem.batch_size):
             samples.append(self.marginal.sample(outer[part], self.starts(outer[part]), tolerance, slopes))
@@ -110,9 +102,7 @@ class Center:
     def refactored(self, outer: Floats) -> JointStep:
         """The linearization here, under the noise levels of other samples."""
         owners, problem = np.zeros(len(outer), np.intp), self.marginal.problem
-        point = with_levels(
-            self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :])
-        )
+        point = with_levels(self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :]))
         return JointStep(
             Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])), self._balanced
         )
@@ -122,9 +112,7 @@ def _axes(center: Center, free: Ints) -> Floats:
     """Rows that are about one standard deviation long and about independent, over the free coordinates."""
     marginal, k = center.marginal, center.marginal.n_theta
     levels, own = marginal.levels, center.outer[None, k:]
-    information = (
-        center.freedom * np.where(levels.is_process[levels.learned], 1, 2) * levels.log_slopes(own)[0] ** 2
-    )
+    information = center.freedom * np.where(levels.is_process[levels.learned], 1, 2) * levels.log_slopes(own)[0] ** 2
     axes = np.diag(np.r_[np.zeros(k), (information + levels.coordinates.energy(own)[2][0]) ** -0.5])
     axes[:k, :k] = center.joint.root[0].T
     return axes[free]
@@ -161,15 +149,8 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     bent = np.abs(bend[:k]) > 0.05
     first, second = np.nonzero(np.triu(bent[:, None] | bent, 1))
     if len(first):
-        pairs = center.near(
-            center.outer + step * (axes[first] + axes[second]), center.tolerance * step**2, paths=False
-        )
-        cross = (
-            ahead.settled.log_volume[first]
-            + ahead.settled.log_volume[second]
-            - pairs.settled.log_volume
-            - volume
-        )
+        pairs = center.near(center.outer + step * (axes[first] + axes[second]), center.tolerance * step**2, paths=False)
+        cross = ahead.settled.log_volume[first] + ahead.settled.log_volume[second] - pairs.settled.log_volume - volume
         curvature[first, second] = curvature[second, first] = curvature[first, second] + cross / step**2
     np.fill_diagonal(curvature, diagonal)
     if not np.isfinite(curvature).all() or np.abs(curvature).max() > 50:
@@ -193,9 +174,7 @@ class Mode:
     @property
     def log_mass(self) -> float:
         """Laplace's integral over the free coordinates."""
-        return float(
-            self.center.sample.log_density[0] + self.log_root + 0.5 * np.log(2 * np.pi) * len(self.free)
-        )
+        return float(self.center.sample.log_density[0] + self.log_root + 0.5 * np.log(2 * np.pi) * len(self.free))
 
 
 def climb(center: Center, free: Ints) -> Mode:

@@ -162,9 +162,7 @@ class Settled(Batch):
     gain: Floats  # what one more step promised
 
 
-def settle(
-    problem: Problem, point: Point, tolerance: float, max_steps: int = 20, pulls: bool = False
-) -> Settled:
+def settle(problem: Problem, point: Point, tolerance: float, max_steps: int = 20, pulls: bool = False) -> Settled:
     """Solve for the path of each member. Members leave the batch as they converge."""
     expansion, members = problem.expand(point), np.arange(len(point))
     stuck = np.zeros(len(point), bool)
@@ -175,9 +173,7 @@ def settle(
         merit = Merit(problem, step, with_theta=False)
         start = merit(expansion)
         gain, lengths = start - factor.energy, (np.abs(step.path) / problem.scales).max((1, 2))
-        converged = (gain < tolerance + 1e-13 * np.abs(start)) & (
-            (gain < 1e-3 * tolerance) | (lengths < _SETTLED_PATH)
-        )
+        converged = (gain < tolerance + 1e-13 * np.abs(start)) & ((gain < 1e-3 * tolerance) | (lengths < _SETTLED_PATH))
         done = converged | stuck | ~np.isfinite(gain) | (taken == max_steps)
         if done.any():
             slopes = np.subtract(*factor.balance(step.forcing)) if pulls else np.empty((len(gain), 0))

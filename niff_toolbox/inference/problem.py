@@ -114,17 +114,13 @@ class Problem:
     @property
     def batch_size(self) -> int:
         factor = 2 * len(self.gauss) * len(self.scales) * self.row_width
-        return max(
-            1, int(_BATCH_BYTES / (8 * (factor + self.readings.size * (self.system.outputs.width + 4))))
-        )
+        return max(1, int(_BATCH_BYTES / (8 * (factor + self.readings.size * (self.system.outputs.width + 4)))))
 
     @property
     def cost(self) -> float:
         """Rough seconds for one step. Effort is budgeted by this and not by the clock, so fits repeat."""
         n, width, system = DEGREE * len(self.scales), self.row_width, self.system
-        algebra = (
-            len(self.mesh) * (400 + 0.03 * width**3 + 100 * n) + (20 + 0.02 * width**2) * self.present.sum()
-        )
+        algebra = len(self.mesh) * (400 + 0.03 * width**3 + 100 * n) + (20 + 0.02 * width**2) * self.present.sum()
         algebra += 0.3 * len(self.mesh) * max(width - 24, 0) ** 3  # larger matrices leave the fastest cache
         equations = 10 * (len(self.gauss) * system.dynamics.cost + len(self.stations) * system.outputs.cost)
         return 1e-9 * float(algebra + equations)
@@ -166,9 +162,7 @@ class Problem:
                 self.readings[rows, i], evaluation.outputs[:, rows, i, 0], point.noise[:, i, None]
             )
             misfit += energy.sum(1)
-        return Expansion(
-            point, evaluation, evaluation.defects / point.process[:, None], residuals, gains, misfit
-        )
+        return Expansion(point, evaluation, evaluation.defects / point.process[:, None], residuals, gains, misfit)
 
     def held_forcing(self, expansion: Expansion) -> Floats:
         """The forcing about which to expand. A huge one only says that the equations do not hold yet."""

@@ -48,9 +48,7 @@ class Profile:
         if self.ridge is None:
             return 0.0
         squares, shifts = self.ridge
-        return np.column_stack(
-            [np.interp(self.prior.value(coordinates) ** 2, squares, column) for column in shifts.T]
-        )
+        return np.column_stack([np.interp(self.prior.value(coordinates) ** 2, squares, column) for column in shifts.T])
 
 
 def _prior(center: Center, index: int) -> Prior:
@@ -69,9 +67,7 @@ def scan(center: Center, index: int, pivot: float) -> Profile:
     """The posterior of one level, with the others held."""
     prior = _prior(center, index)
     first = np.log(pivot) + _STRIDE * np.array([-2.5, -1.2, 0, 1, 2, 3, 4])
-    table = _tabulate(
-        prior, pivot, first, lambda at: linearized_evidence(center, np.full(len(at), index), at)
-    )
+    table = _tabulate(prior, pivot, first, lambda at: linearized_evidence(center, np.full(len(at), index), at))
     return Profile(index, prior, pivot, *table)
 
 
@@ -85,9 +81,7 @@ def sketch(center: Center, index: int, pivot: float) -> Profile:
         scaled = ratio * (prior.value(at) / level) ** 2
         return 0.5 * (up * (1 + ratio) ** 2 / ratio * scaled / (1 + scaled) - modes * np.log1p(scaled))
 
-    return Profile(
-        index, prior, pivot, *_tabulate(prior, pivot, np.log(pivot) + np.arange(-2, 2, 0.5), evidence)
-    )
+    return Profile(index, prior, pivot, *_tabulate(prior, pivot, np.log(pivot) + np.arange(-2, 2, 0.5), evidence))
 
 
 def scan_ridge(mode: Mode, rough: Profile) -> Profile:
@@ -100,18 +94,14 @@ def scan_ridge(mode: Mode, rough: Profile) -> Profile:
 
     def refit(coordinates: Floats) -> Floats:
         for coordinate in sorted(coordinates, key=lambda value: abs(value - center.outer[index])):
-            nearest = modes[
-                min(modes, key=lambda value: abs(prior.value(value) - prior.value(coordinate)))
-            ].center
+            nearest = modes[min(modes, key=lambda value: abs(prior.value(value) - prior.value(coordinate)))].center
             outer = nearest.outer.copy()
             outer[index] = coordinate
             modes[coordinate] = climb(Center(center.marginal, nearest.near(outer[None])), mode.free)
         return np.array([modes[value].log_mass for value in coordinates]) - prior.log_density(coordinates)
 
     high = float(prior.value(np.float64(rough.quantile(2.0))))
-    table = _tabulate(
-        prior, high / 3, np.log(high) + np.array([-3.0, -1.2, -0.5, 0.0, 0.4]), refit, stride=0.4
-    )
+    table = _tabulate(prior, high / 3, np.log(high) + np.array([-3.0, -1.2, -0.5, 0.0, 0.4]), refit, stride=0.4)
     coordinates = np.array(sorted(modes))
     outer = np.array([modes[value].center.outer for value in coordinates])
     shifts = outer - center.outer
@@ -134,14 +124,10 @@ def _tabulate(
         evidence.update(zip(fresh, np.nan_to_num(evidence_at(prior.coordinate(np.exp(fresh))), nan=-1e300)))
         logs = np.array(sorted(evidence))
         heights, coordinates = np.array([evidence[log] for log in logs]), prior.coordinate(np.exp(logs))
-        density = (
-            heights + prior.log_density(coordinates) + logs - np.log(prior.value_and_slope(coordinates)[1])
-        )
+        density = heights + prior.log_density(coordinates) + logs - np.log(prior.value_and_slope(coordinates)[1])
         alive, high = density > density.max() - _DEPTH, density > density.max() - _DEPTH / 3
         rises = np.abs(np.diff(heights))
-        wanted = list(
-            ((logs[1:] + logs[:-1]) / 2)[(high[1:] | high[:-1]) & (rises > 7) & (np.diff(logs) > 0.05)]
-        )
+        wanted = list(((logs[1:] + logs[:-1]) / 2)[(high[1:] | high[:-1]) & (rises > 7) & (np.diff(logs) > 0.05)])
         if alive[0] and logs[0] > lowest and not (len(rises) and rises[0] < 0.3 and logs[0] < np.log(pivot)):
             wanted.append(logs[0] - 2 * _STRIDE)
         if alive[-1] and logs[-1] < highest:
@@ -154,9 +140,7 @@ def _tabulate(
     grid = np.linspace(first, last, 1001)
     log_density = curve(np.log(prior.value(grid)).clip(logs[0], logs[-1])) + prior.log_density(grid)
     log_density -= log_density.max()
-    cumulative = np.r_[
-        0, np.cumsum(np.exp(log_density[1:]) + np.exp(log_density[:-1])) * (grid[1] - grid[0]) / 2
-    ]
+    cumulative = np.r_[0, np.cumsum(np.exp(log_density[1:]) + np.exp(log_density[:-1])) * (grid[1] - grid[0]) / 2]
     normals = np.linspace(-3.5, 3.5, 141)
     table = np.interp(special.ndtr(normals) * cumulative[-1], cumulative, grid)
     return normals, table, np.interp(table, grid, log_density) - np.log(cumulative[-1])

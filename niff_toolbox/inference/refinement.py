@@ -174,6 +174,7 @@ def refined(problem: Problem, error: MeshError, target: float) -> Mesh:
         # Every reading of a rough piece becomes a knot, or an even share of them if fewer will do.
         counts = np.bincount(inside, minlength=len(own) - 1)
         stride = np.floor(counts / np.maximum(3 * error.roughness[pieces] / target, 2)).clip(1)
+        stride = np.maximum(stride, counts // (_MOST_PARTS + 2))  # the noise may yet prove to be the mesh's error
         chosen = rough[pieces][inside] & (np.arange(len(times)) % stride[inside] == 0)
         already = np.bincount(inside[chosen], minlength=len(own) - 1) >= parts[pieces]
         cuts = divided(own, np.where(already, 1, parts[pieces]))

@@ -21,9 +21,7 @@ class Probe:
     def _values(self, field: Field, state: int, moves: Floats) -> Floats:
         states = np.repeat(self.states[None], len(moves), 0)
         states[:, :, state] += moves[:, None]
-        coordinates = self.system.to_coordinates(
-            np.where(self.system.model.positive, states.clip(_TINY), states)
-        )
+        coordinates = self.system.to_coordinates(np.where(self.system.model.positive, states.clip(_TINY), states))
         return field.jets(self.context, coordinates, np.tile(self.parameters, (len(moves), 1)))[..., 0]
 
     def level(self, state: int, targets: Floats) -> float:
@@ -68,9 +66,7 @@ def hidden_sizes(probe: Probe, nudged: Floats, sizes: Floats, stated: Floats, ra
         else:
             driven = np.where(positive, np.nan, probe.speeds() / rate)
             options = (stated[missing], driven[missing], np.ones(len(missing)))
-            found = next(
-                np.where(o > 0, o, np.nan) for o in options if (np.nan_to_num(o, posinf=0) > 0).any()
-            )
+            found = next(np.where(o > 0, o, np.nan) for o in options if (np.nan_to_num(o, posinf=0) > 0).any())
             found[np.isinf(found)] = np.nan
         sizes[missing] = found
         unset = ~probe.states.any(0) & ~np.isnan(sizes)

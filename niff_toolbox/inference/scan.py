@@ -49,9 +49,7 @@ def _sweep(problem: Problem, point: Point, theta: Floats) -> list[tuple[float, P
         padded = np.r_[-np.inf, gains, -np.inf]
         reach = 2 * np.sqrt(here.covariance[0, i, i]) + 2 * np.gradient(values)
         is_elsewhere = (np.abs(values - point.theta[0, i]) > reach) | (gains > _HOPELESS)
-        for top in np.flatnonzero(
-            (gains > padded[:-2]) & (gains >= padded[2:]) & is_elsewhere & (gains > -_HOPELESS)
-        ):
+        for top in np.flatnonzero((gains > padded[:-2]) & (gains >= padded[2:]) & is_elsewhere & (gains > -_HOPELESS)):
             lead = base.repeat(1)
             lead.theta[0, i] = values[top]
             peaks.append((float(gains[top]), problem, lead))
@@ -71,9 +69,7 @@ def leads(problem: Problem, point: Point, survey: Survey, unexplained: bool) -> 
             problem, point = problem.on(halving(problem.mesh), point)
         slight = 0.01 * problem.scales / np.sqrt(survey.duration)
         noise = np.maximum(point.noise, 0.5 * survey.additive_spread)
-        peaks += _sweep(
-            problem, replace(point, noise=noise, process=np.minimum(point.process, slight)), theta
-        )
+        peaks += _sweep(problem, replace(point, noise=noise, process=np.minimum(point.process, slight)), theta)
     best = sorted(peaks, key=lambda peak: -peak[0])[:_MOST_LEADS]
     # A noise level that has collapsed in this basin would stay so in the next.
     least = np.minimum(survey.noise, 0.3 * survey.additive_spread)

@@ -26,7 +26,6 @@ from .survey import Survey
 
 _MAX_STAGES = 60
 _NEGLIGIBLE_FREEDOM = 0.02  # process noise that bends the path by fewer degrees of freedom is as good as none
-_ROUGH_MESH_ERROR = 0.5
 _FEW_READINGS = 60
 _MOST_STARTS, _MOST_SWEEPS = 16, 4
 _SAME_EVIDENCE = 2.0
@@ -66,9 +65,7 @@ def _correlations(descent: Descent) -> Floats:
     for i, rows in enumerate(problem.channels):
         residuals = descent.expansion.residuals[0, rows, i]
         # Residuals far below the noise level, as from noise-free data, are no sign of a misfit.
-        correlation = (
-            residuals[1:] @ residuals[:-1] / max(float(residuals @ residuals), len(residuals) / 2, 1)
-        )
+        correlation = residuals[1:] @ residuals[:-1] / max(float(residuals @ residuals), len(residuals) / 2, 1)
         found.append(correlation * (correlation > max(0.2, 3.3 / np.sqrt(len(residuals) + 1))))
     return np.array(found)
 
@@ -91,17 +88,14 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
         if not np.isfinite(descent.gain):
             raise FloatingPointError("the equations gave NaN or overflowed")
         up, down = (
-            pull[0].clip(1e-12)
-            for pull in descent.factor.balance(descent.step.forcing, descent.joint.covariance)
+            pull[0].clip(1e-12) for pull in descent.factor.balance(descent.step.forcing, descent.joint.covariance)
         )
         levels, ratio = levels_of(descent.expansion.point)[0], np.log(up / down)
         # The fixed point creeps where the evidence is flat, so a move that repeats itself grows. One that
         # undoes itself shrinks.
         repeats, reverses = ratio * previous > 0.5 * previous**2, ratio * previous < -0.5 * previous**2
         usual = np.where(is_process, 1.0, 0.5)
-        power = np.select(
-            [repeats, reverses], [np.minimum(2 * power, 8), np.minimum(power, usual) / 2], usual
-        )
+        power = np.select([repeats, reverses], [np.minimum(2 * power, 8), np.minimum(power, usual) / 2], usual)
         previous = ratio
         longest: Floats = np.log(np.where(down < 2, 10, 3.5))
         wanted = np.minimum(levels * np.exp(np.clip(power * ratio, -longest, longest)), ceiling)
@@ -110,9 +104,7 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
         idle = is_process & (down < _NEGLIGIBLE_FREEDOM) & (up < 1) & (wanted < levels)
         wanted = np.maximum(np.where(idle, levels, wanted), lower)
         moves = np.abs(np.log(wanted / levels))
-        unfinished = (moves * np.sqrt(np.where(is_process, 1, 2) * np.maximum(up, down)) > 0.4) | (
-            pressed & ~idle
-        )
+        unfinished = (moves * np.sqrt(np.where(is_process, 1, 2) * np.maximum(up, down)) > 0.4) | (pressed & ~idle)
         unfinished |= (moves > 1e-9) & ~np.isnan(stated) & (levels < stated)
         if not unfinished.any() and descent.gain < 1 + 1e-4 * len(problem.mesh):
             break
@@ -124,9 +116,7 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
     evidence = float(descent.joint.log_evidence[0]) - 2 * descent.gain * (not converged)
     squares, counts = (descent.expansion.residuals[0] ** 2).sum(0), problem.present.sum(0).clip(1)
     sizes = np.sqrt(squares / counts) * (special.chdtrc(counts, squares) < 1e-5)
-    return Candidate(
-        problem, descent.expansion.point, down, evidence, converged, _correlations(descent), sizes
-    )
+    return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(descent), sizes)
 
 
 def _balance_on_fair_mesh(
@@ -139,9 +129,9 @@ def _balance_on_fair_mesh(
         if loose and found.freedom[n_outputs:].sum() < 10:
             break  # the equations hold already, so the mesh cannot be far wrong
         error = estimate_error(problem, found.point)
-        if error.size < _ROUGH_MESH_ERROR:
+        if error.size < survey.fair_mesh_error:
             break
-        mesh = refined(problem, error, 0.1 * _ROUGH_MESH_ERROR)
+        mesh = refined(problem, error, 0.1 * survey.fair_mesh_error)
         if len(mesh) > share * most_slots(problem, survey):
             return replace(found, finer=mesh)
         problem, point = problem.on(mesh, found.point)

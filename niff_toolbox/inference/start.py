@@ -21,6 +21,7 @@ from .scales import Probe, hidden_sizes
 from .survey import Survey
 
 _PROBE_POINTS = 8
+_LONG_RECORD = 10_000
 _SIMULATED_SLACK = 0.03  # of a size, over the whole record
 _SEARCH_WIDTH = 1e3  # of an unstated initial prior, in sizes, until the fitted path says more
 
@@ -120,13 +121,12 @@ def _simulated(
     for experiment, times, node in zip(experiments, problem.mesh.times(NODES[1:]), problem.start_nodes):
         distinct, places = np.unique(times, return_inverse=True)
         course, start = Course(system, experiment.timeline, 0.0, distinct), point.path[:, node]
-        paths.append(
-            course.run(start, parameters, 0 * start, problem.scales, np.random.default_rng(0))[0, places]
-        )
+        paths.append(course.run(start, parameters, 0 * start, problem.scales, np.random.default_rng(0))[0, places])
     path = np.vstack(paths)
     point.path[0] = path
-    ratio = np.nanmedian(problem.evaluate(point).outputs[0, :, :, 0].std(0) / survey.spread)
-    if not (np.isfinite(path).all() and 1 / 3 < ratio < 3):
+    outputs = problem.evaluate(point).outputs[0, :, :, 0]
+    is_lively = 1 / 3 < np.nanmedian(outputs.std(0) / survey.spread) < 3
+    if not (np.isfinite(path).all() and is_lively):
         return None
     sizes = np.where(np.ptp(path, axis=0) > 0, np.abs(system.to_states(path)).max(0), sizes)
     problem, point = _flat_start(system, experiments, survey, theta, levels, sizes)
@@ -167,12 +167,12 @@ def starting_point(
         return np.where(np.isnan(levels), np.where(model.positive, sizes, 0.0), levels)
 
     provisional = np.where(seen, sizes, 1.0)
-    if seen.sum() > len(model.outputs):
-        # The readings cannot pin down all the states that they depend on, as with accelerometers.
+    is_tangled = seen.sum() > 1 and system.outputs.used[len(seen) :].any()
+    if seen.sum() > len(model.outputs) or (is_tangled and len(experiments[longest].times) > _LONG_RECORD):
+        # Smoothing misplaces states that are read only in a mixture, as by accelerometers, and a long record
+        # cannot afford restarts.
         at_rest = np.isin(np.arange(len(sizes)), unstated) & ~model.positive
-        simulated = _simulated(
-            system, experiments, survey, theta, filled(provisional) * ~at_rest, provisional
-        )
+        simulated = _simulated(system, experiments, survey, theta, filled(provisional) * ~at_rest, provisional)
         if simulated:
             return simulated
     still, point = _flat_start(system, experiments, survey, theta, filled(provisional), provisional)
@@ -207,6 +207,4 @@ def _require_finite(problem: Problem, point: Point) -> None:
     )
     for key, names, context, wrong in faults:
         for row, column in np.argwhere(wrong)[:1]:
-            raise FloatingPointError(
-                f"{key}[{names[column]!r}] is NaN or infinite at time {context[row, 0]:.6g}"
-            )
+            raise FloatingPointError(f"{key}[{names[column]!r}] is NaN or infinite at time {context[row, 0]:.6g}")

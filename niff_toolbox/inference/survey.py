@@ -31,6 +31,7 @@ class Survey:
     rate: float  # how fast the readings change, in spreads per unit of time
     duration: float  # of the longest experiment
     mesh: Mesh
+    fair_mesh_error: float = 0.5  # good enough for the search, in standard deviations
 
 
 def _spread(values: Floats) -> float:
@@ -101,9 +102,7 @@ def _following_inputs(knots: Floats, signals: Signals) -> Floats:
     moving = [i for i, shape in enumerate(signals.shapes.values()) if shape != "hold"]
     inside = (signals.times > 0) & (signals.times < knots[-1])
     times, values = signals.times[inside], signals.values[inside][:, moving]
-    allowed = _INPUT_TOLERANCE * np.ptp(signals.values[:, moving], axis=0) + 1e-12 * np.abs(values).max(
-        0, initial=0
-    )
+    allowed = _INPUT_TOLERANCE * np.ptp(signals.values[:, moving], axis=0) + 1e-12 * np.abs(values).max(0, initial=0)
     while moving and len(times):
         piece, widths = np.searchsorted(knots, times, "right") - 1, np.diff(knots)
         at_nodes = signals((knots[:-1, None] + widths[:, None] * NODES).ravel())[:, moving]
@@ -121,10 +120,7 @@ def _first_knots(
 ) -> Floats:
     # An experiment with no length still needs a piece to stand on.
     timeline, end = experiment.timeline, experiment.end or 1e-9 * duration
-    own = [
-        experiment.times[~np.isnan(column)][::stride]
-        for column, stride in zip(experiment.readings.T, strides)
-    ]
+    own = [experiment.times[~np.isnan(column)][::stride] for column, stride in zip(experiment.readings.T, strides)]
     knots = np.unique(np.concatenate([[0.0, end], max(own, key=len)]))
     longest = max(min(1.5 / rate, end / 4), end / (4 * len(knots) + 2 * _LEAST_PIECES))
     knots = divided(knots, np.ceil(np.diff(knots) / longest - 1e-6).clip(1))
@@ -138,11 +134,7 @@ def survey(system: System, experiments: Sequence[Experiment]) -> Survey:
     duration = max(experiment.end for experiment in experiments) or 1.0
     columns, strides, rates = [], [], [1 / duration]
     for i, family in enumerate(system.model.families):
-        raw = [
-            (e.times[kept], e.readings[kept, i])
-            for e in experiments
-            for kept in [~np.isnan(e.readings[:, i])]
-        ]
+        raw = [(e.times[kept], e.readings[kept, i]) for e in experiments for kept in [~np.isnan(e.readings[:, i])]]
         series = [(times, family.additive(values)) for times, values in raw]
         readings = np.concatenate([values for _, values in raw])
         spread = _spread(family.additive(readings))
@@ -151,8 +143,6 @@ def survey(system: System, experiments: Sequence[Experiment]) -> Survey:
         rates.append(_rate(series, strides[-1], noise, spread))
         peak = readings[np.argsort(np.abs(readings))[int(0.8 * len(readings))]] if len(readings) else np.nan
         columns.append((peak, _spread(readings) if len(readings) else np.nan, spread, noise))
-    mesh = Mesh(
-        [_first_knots(system, experiment, strides, max(rates), duration) for experiment in experiments]
-    )
+    mesh = Mesh([_first_knots(system, experiment, strides, max(rates), duration) for experiment in experiments])
     peaks, spreads, additive_spreads, noises = np.array(columns).T
     return Survey(peaks, spreads, additive_spreads, noises, max(rates), duration, mesh)

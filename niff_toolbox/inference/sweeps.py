@@ -112,9 +112,7 @@ def eliminate(
                     for j in range(k):
                         right[r, n + d + j] = h * dynamics[member, first + point, i, 1 + d + j]
                     right[r, r] = root * process[member, i]
-                    right[r, last] = right[r, r] * (
-                        held[member, first + point, i] - forcing[member, first + point, i]
-                    )
+                    right[r, last] = right[r, r] * (held[member, first + point, i] - forcing[member, first + point, i])
             for i in range(n if h > 0 else 0):
                 best, largest = i, 4 * abs(left[order[i], i]) * unit[order[i]]
                 for j in range(i + 1, n):
@@ -317,12 +315,7 @@ def propagate(
                                 w0 * block[a, 0] + w1 * block[a, 1] + w2 * block[a, 2] + w3 * block[a, 3]
                             )
                         for output in range(output_variances.shape[2]):
-                            slopes = (
-                                outputs[member, station, output, 1 + i]
-                                * outputs[member, station, output, 1 + j]
-                            )
+                            slopes = outputs[member, station, output, 1 + i] * outputs[member, station, output, 1 + j]
                             output_variances[member, station, output] += (1 if i == j else 2) * slopes * entry
                         if state_covariances.shape[2]:
-                            state_covariances[member, station, i, j] = state_covariances[
-                                member, station, j, i
-                            ] = entry
+                            state_covariances[member, station, i, j] = state_covariances[member, station, j, i] = entry

@@ -22,9 +22,7 @@ def error_in_tails(correction: Correction) -> tuple[float, Mesh | None]:
     picks = [order[np.searchsorted(np.cumsum(weights[order]), [_TAIL, 1 - _TAIL])] for order in orders]
     extremes = sample[np.unique(picks)]
     finer, points = marginal.problem.on(halving(marginal.problem.mesh), extremes.settled.point)
-    errors = np.abs(
-        Marginal(finer, marginal.levels).sample(extremes.outer, points).log_density - extremes.log_density
-    )
+    errors = np.abs(Marginal(finer, marginal.levels).sample(extremes.outer, points).log_density - extremes.log_density)
     worst = int(np.nan_to_num(errors, posinf=0).argmax())
     if not _TOLERANCE < errors[worst] < np.inf:
         return 0.0, None

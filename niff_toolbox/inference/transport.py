@@ -43,9 +43,7 @@ class Transport:
         if self.size > self.n_outer:
             problem, free = factor.problem, factor.problem.system.free
             noise = np.zeros((len(normals), *center.point.path.shape[1:]))
-            noise[:, problem.start_nodes[:, None], free] = normals[:, self.n_outer :].reshape(
-                len(noise), -1, len(free)
-            )
+            noise[:, problem.start_nodes[:, None], free] = normals[:, self.n_outer :].reshape(len(noise), -1, len(free))
             noise = noise.reshape(len(noise), -1)
             log_slope += np.log(factor.local_spread().diagonal(0, 2, 3)).sum((1, 2))[owners]
         start = factor.step(theta, owners, noise).applied(factor.expansion.point[owners])

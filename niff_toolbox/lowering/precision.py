@@ -13,9 +13,7 @@ _BLANKS = (torch.zeros, torch.ones, torch.eye, torch.empty)
 
 
 def _holds_tensor(value: Any) -> bool:
-    return isinstance(value, torch.Tensor) or (
-        isinstance(value, list | tuple) and any(map(_holds_tensor, value))
-    )
+    return isinstance(value, torch.Tensor) or (isinstance(value, list | tuple) and any(map(_holds_tensor, value)))
 
 
 def _stacked(value: Any) -> torch.Tensor:

@@ -68,15 +68,11 @@ class Declaration:
         self.inputs: dict[str, str] = as_table("inputs", inputs)
         for name, shape in self.inputs.items():
             if shape not in INPUT_SHAPES:
-                raise ValueError(
-                    f"inputs[{name!r}]: unknown shape {shorten(shape)}. {suggestion(shape, INPUT_SHAPES)}"
-                )
+                raise ValueError(f"inputs[{name!r}]: unknown shape {shorten(shape)}. {suggestion(shape, INPUT_SHAPES)}")
         self.time, self.experiment = keys["time"], keys["experiment"]
         self.columns = [self.time, *self.inputs, *([] if self.experiment is None else [self.experiment])]
         if not all(isinstance(name, str) and name for name in self.columns):
-            raise TypeError(
-                f"time and experiment must be column names, not {self.time!r} and {self.experiment!r}"
-            )
+            raise TypeError(f"time and experiment must be column names, not {self.time!r} and {self.experiment!r}")
         if len(set(self.columns)) < len(self.columns):
             raise ValueError(f"time, inputs and experiment must be different columns, not {self.columns}")
         with located("start"):
@@ -98,9 +94,7 @@ class Declaration:
         equations = {} if callable(keys["dynamics"]) else as_table("dynamics", keys["dynamics"])
         names = list(initial if callable(keys["dynamics"]) else equations)
         if not names:
-            raise ValueError(
-                "the model has no states: dynamics names them, or initial if dynamics is a function"
-            )
+            raise ValueError("the model has no states: dynamics names them, or initial if dynamics is a function")
         require_known("initial", initial, names, "a state")
         self.state_shapes: Shapes = {}
         for name in names:
@@ -152,10 +146,7 @@ class Declaration:
         def read(key: str, name: str, value: Any, shape: tuple[int, ...] | None = None) -> Ints:
             with located(f"{key}[{name!r}]"):
                 entries, listed = elements(value)
-                parts = [
-                    parse(e, graph, scope) if isinstance(e, str) else graph.constant(number(e))
-                    for e in entries
-                ]
+                parts = [parse(e, graph, scope) if isinstance(e, str) else graph.constant(number(e)) for e in entries]
                 if listed and any(np.ndim(part) for part in parts):
                     raise ValueError("each entry of a list must be a scalar")
                 nodes = np.array(parts if listed else parts[0])
@@ -172,26 +163,17 @@ class Declaration:
 
         self.programs: dict[str, Program | None] = dict.fromkeys(("dynamics", "outputs", "initial"))
         if "dynamics" not in self.functions:
-            rates = np.hstack(
-                [read("dynamics", n, keys["dynamics"][n], s) for n, s in self.state_shapes.items()]
-            )
-            relative = [
-                graph("div", f, x) if is_log else f for f, x, is_log in zip(rates, states, self.positive)
-            ]
+            rates = np.hstack([read("dynamics", n, keys["dynamics"][n], s) for n, s in self.state_shapes.items()])
+            relative = [graph("div", f, x) if is_log else f for f, x, is_log in zip(rates, states, self.positive)]
             self.programs["dynamics"] = graph.program(relative)
         if self.functions:
             from .functions import output_shapes
 
             self.output_shapes = output_shapes(self)
         if "outputs" not in self.functions:
-            outputs = {
-                name: read("outputs", name, text)
-                for name, text in as_table("outputs", keys["outputs"]).items()
-            }
+            outputs = {name: read("outputs", name, text) for name, text in as_table("outputs", keys["outputs"]).items()}
             self.output_shapes = {name: nodes.shape for name, nodes in outputs.items()}
-            self.programs["outputs"] = graph.program(
-                [int(node) for nodes in outputs.values() for node in nodes.flat]
-            )
+            self.programs["outputs"] = graph.program([int(node) for nodes in outputs.values() for node in nodes.flat])
         self.outputs = element_names(self.output_shapes)
         if not self.outputs:
             raise ValueError("outputs is empty: name at least one measured column")
@@ -237,24 +219,18 @@ class Declaration:
                 self.families.append(noise.FAMILIES[family])
                 scales, listed = elements(settings.get("scale"))
                 if listed and listed != shape:
-                    raise ValueError(
-                        f"scale has {len(scales)} elements, but the output has {math.prod(shape)}"
-                    )
+                    raise ValueError(f"scale has {len(scales)} elements, but the output has {math.prod(shape)}")
                 self.noise.append(level(scales[i if listed else 0], zero_allowed=False))
 
         self.process_noise: list[Prior | float | None] = []
-        entries = per_element(
-            "process_noise", table("process_noise", self.state_shapes), self.state_shapes, "a state"
-        )
+        entries = per_element("process_noise", table("process_noise", self.state_shapes), self.state_shapes, "a state")
         for name, entry in zip(self.states, entries):
             with located(f"process_noise[{name!r}]"):
                 self.process_noise.append(level(entry, zero_allowed=True))
 
     def typical_parameters(self, level: float = 0.5) -> Floats:
         """Every parameter: its value if it is known, else a quantile of its prior."""
-        return np.array(
-            [float(v.quantile(level)) if isinstance(v, Prior) else v for v in self.parameter_values]
-        )
+        return np.array([float(v.quantile(level)) if isinstance(v, Prior) else v for v in self.parameter_values])
 
 
 def _require_start(value: float, is_positive: bool) -> None:

@@ -140,9 +140,7 @@ class Parser:
     def _call(self, name: str) -> Ints:
         if name not in FUNCTIONS:
             hint = f"To multiply, write {name}*(...)." if name in self.scope else suggestion(name, FUNCTIONS)
-            raise ValueError(
-                f"unknown function {shorten(name)} in {shorten(self.text)}. {self._unwritable() or hint}"
-            )
+            raise ValueError(f"unknown function {shorten(name)} in {shorten(self.text)}. {self._unwritable() or hint}")
         operands: list[Ints] = []
         while self.peek() == ("," if operands else "("):
             self.take()
@@ -159,9 +157,7 @@ class Parser:
         if vector.ndim == 0:
             raise ValueError(f"{name!r} is not a vector, so it takes no index")
         if not re.fullmatch(r"[0-9]{1,9}", index) or int(index) >= len(vector):
-            raise ValueError(
-                f"the index of {name!r} must be from 0 to {len(vector) - 1}, not {shorten(index)}"
-            )
+            raise ValueError(f"the index of {name!r} must be from 0 to {len(vector) - 1}, not {shorten(index)}")
         self.expect("]")
         return np.array(vector[int(index)])
 

@@ -65,6 +65,4 @@ def _refuse_stray_settings(keys: dict[str, Any]) -> None:
     for key, table in tables.items():
         for name in _SETTINGS:
             if name in table and name not in used:
-                raise ValueError(
-                    f"{name!r} is under [{key}], where nothing uses it. Move it above the first table."
-                )
+                raise ValueError(f"{name!r} is under [{key}], where nothing uses it. Move it above the first table.")

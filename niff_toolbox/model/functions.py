@@ -63,9 +63,7 @@ class FlatFunction:
             raise TypeError(f"{self.key} returns a complex number for {name!r}")
         return value.double() if isinstance(value, torch.Tensor) else torch.tensor(value, dtype=torch.float64)
 
-    def __call__(
-        self, context: torch.Tensor, coordinates: torch.Tensor, parameters: torch.Tensor
-    ) -> torch.Tensor:
+    def __call__(self, context: torch.Tensor, coordinates: torch.Tensor, parameters: torch.Tensor) -> torch.Tensor:
         model, states = self.declaration, coordinates
         if model.positive.any():
             states = torch.stack([z.exp() if is_log else z for z, is_log in zip(coordinates, model.positive)])
@@ -76,9 +74,7 @@ class FlatFunction:
             if name not in results:
                 raise ValueError(f"{self.key} returns nothing for {name!r}")
             if results[name].shape != shape and (shape or results[name].shape != (1,)):
-                raise ValueError(
-                    f"{self.key} returns shape {tuple(results[name].shape)} for {name!r}, not {shape}"
-                )
+                raise ValueError(f"{self.key} returns shape {tuple(results[name].shape)} for {name!r}, not {shape}")
         flat = torch.cat([results[name].reshape(-1) for name in shapes])
         if self.key == "dynamics" and model.positive.any():
             return torch.stack([f / x if is_log else f for f, x, is_log in zip(flat, states, model.positive)])
@@ -137,9 +133,7 @@ def output_shapes(model: Declaration) -> Shapes:
         results = as_table("outputs", FlatFunction(model, "outputs").call(context, states, parameters))
     for name, value in results.items():
         if value.ndim > 1:
-            raise ValueError(
-                f"outputs returns shape {tuple(value.shape)} for {name!r}, not a scalar or a vector"
-            )
+            raise ValueError(f"outputs returns shape {tuple(value.shape)} for {name!r}, not a scalar or a vector")
     # A network's single output has shape (1,), and names one column.
     return {name: () if value.numel() == 1 else tuple(value.shape) for name, value in results.items()}
 

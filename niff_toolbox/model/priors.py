@@ -195,9 +195,7 @@ def parse_prior(text: str) -> Prior:
     try:
         arguments = signature.bind(*positional, **named).arguments
     except TypeError:
-        raise ValueError(
-            f"{shorten(text)} does not match {name}({', '.join(signature.parameters)})"
-        ) from None
+        raise ValueError(f"{shorten(text)} does not match {name}({', '.join(signature.parameters)})") from None
     try:
         for key, value in arguments.items():
             if math.isnan(value) or (math.isinf(value) and key not in ("lower", "upper")):

@@ -99,9 +99,7 @@ def elements(value: Any) -> tuple[list[Any], tuple[int, ...]]:
 
 
 def element_names(shapes: Shapes) -> tuple[str, ...]:
-    return tuple(
-        f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape))
-    )
+    return tuple(f"{name}[{i}]" if shape else name for name, shape in shapes.items() for i in range(math.prod(shape)))
 
 
 def number(value: Any) -> float:
@@ -124,9 +122,7 @@ def number_or_prior(value: Any) -> float | Prior:
         graph = Graph()
         value = graph.value_of(int(parse(value, graph, {})))
     if not isinstance(value, numbers.Number):
-        raise TypeError(
-            f"expected a number, a prior as text or a torch.distributions object, not {shorten(value)}"
-        )
+        raise TypeError(f"expected a number, a prior as text or a torch.distributions object, not {shorten(value)}")
     return number(value)
 
 
@@ -139,9 +135,7 @@ def level(value: Any, zero_allowed: bool) -> float | Prior | None:
         if not parsed.is_nonnegative:
             raise ValueError("a noise level cannot be negative, but this prior allows it. Add lower=0.")
     elif parsed < 0 or (parsed == 0 and not zero_allowed):
-        raise ValueError(
-            f"a noise level must be {'0 or more' if zero_allowed else 'above 0'}, not {parsed:g}"
-        )
+        raise ValueError(f"a noise level must be {'0 or more' if zero_allowed else 'above 0'}, not {parsed:g}")
     return parsed
 
 
@@ -154,9 +148,7 @@ def per_element(key: str, table: dict[str, Any], shapes: Shapes, kind: str) -> l
         with located(f"{key}[{name!r}]"):
             entries, given = elements(table.get(name))
         if given and given != shape:
-            raise ValueError(
-                f"{key}[{name!r}] has {len(entries)} elements, but {name!r} has {math.prod(shape)}"
-            )
+            raise ValueError(f"{key}[{name!r}] has {len(entries)} elements, but {name!r} has {math.prod(shape)}")
         spread += entries if given else entries * math.prod(shape)
     for i, name in enumerate(names):
         if name in table and name not in shapes:

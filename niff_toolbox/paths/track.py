@@ -111,9 +111,7 @@ class Track:
             total = total + design.lead * (
                 gap - self.network(neural, self.opening.encoded, self.about) if self.network else gap
             )
-        return torch.addcmul(
-            torch.stack([self.center, 0 * self.center])[: total.shape[1], None], total, self.sizes
-        )
+        return torch.addcmul(torch.stack([self.center, 0 * self.center])[: total.shape[1], None], total, self.sizes)
 
     def neural_jacobian(self, neural: Tensor, design: Design) -> Tensor:
         """Of the path in one vector of the network's weights: (1 or 2, times, states, weights)."""

@@ -68,9 +68,5 @@ class Posterior(ABC):
             (process_noise_name, model.states, model.process_noise, draws.process_noise),
         )
         for name_of, names, stated, values in levels:
-            named |= {
-                name_of(names[i]): values[:, i]
-                for i, level in enumerate(stated)
-                if not isinstance(level, float)
-            }
+            named |= {name_of(names[i]): values[:, i] for i, level in enumerate(stated) if not isinstance(level, float)}
         return named

@@ -107,9 +107,7 @@ class PathMixture(Posterior):
         rng: np.random.Generator,
     ) -> Floats:
         point = factor.expansion.point[owners]
-        step = factor.step(
-            draws.theta_steps[members], owners, rng.standard_normal((len(owners), point.path[0].size))
-        )
+        step = factor.step(draws.theta_steps[members], owners, rng.standard_normal((len(owners), point.path[0].size)))
         draws.initial[members] = self.problem.local.values(point.local + step.local)
         values = stations.read(point.path + step.path)
         # Between knots, add the Brownian detail that the polynomial lacks: more of its series, then the rest.
@@ -123,9 +121,7 @@ class PathMixture(Posterior):
         spread = np.sqrt(self.problem.mesh.widths[stations.slots[inside]])[:, None] * point.process[:, None]
         detail = rest[:, None] * rng.standard_normal(spread.shape)
         for mode in modes.T:
-            detail += (
-                mode[:, None] * rng.standard_normal((len(owners), len(slots), values.shape[2]))[:, places]
-            )
+            detail += mode[:, None] * rng.standard_normal((len(owners), len(slots), values.shape[2]))[:, places]
         values[:, inside] += spread * detail
         return values
 

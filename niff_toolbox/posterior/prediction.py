@@ -114,14 +114,10 @@ def predictions(
                 )
         window_times.append(times)
     fitted = {experiment.timeline.label for experiment in posterior.experiments}
-    runs += [
-        _fresh_run(posterior, table, label, draws, {}, rng) for label in table.rows if label not in fitted
-    ]
+    runs += [_fresh_run(posterior, table, label, draws, {}, rng) for label in table.rows if label not in fitted]
 
     most = _most_draws(posterior, table)
-    windows = (
-        posterior.paths(draws, window_times, most, rng, joint) if n_columns else _no_windows(draws, most)
-    )
+    windows = posterior.paths(draws, window_times, most, rng, joint) if n_columns else _no_windows(draws, most)
     return _completed(posterior, windows, columns, runs, draws, draws.process_noise, rng, report)
 
 
@@ -160,9 +156,7 @@ def _completed(
         coordinates = window if in_order else window.take(columns, 1)
         for run in runs:
             start = window[:, run.start] if isinstance(run.start, int) else run.start[members]
-            path = run.course.run(
-                start, draws.parameters[members], process_noise[members], posterior.scales, rng
-            )
+            path = run.course.run(start, draws.parameters[members], process_noise[members], posterior.scales, rng)
             coordinates[:, run.rows] = path.take(run.places, 1)
         done += len(members)
         report("predicting", done / len(draws.parameters))

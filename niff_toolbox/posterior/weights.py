@@ -31,9 +31,7 @@ class WeightPosterior(Posterior):
         self.system, self.experiments = problem.system, problem.experiments
         self.initial_priors, self.scales = problem.local.priors, problem.scales
         stated = self.system.model.process_noise
-        self.process = np.array(
-            [s if isinstance(s, float) else used for s, used in zip(stated, result.process)]
-        )
+        self.process = np.array([s if isinstance(s, float) else used for s, used in zip(stated, result.process)])
         # A learned process noise is held during the run. Its spread is that of its degrees of freedom.
         self.process_spread = np.array([not isinstance(s, float) for s in stated]) / np.sqrt(
             result.process_freedom.clip(1)
@@ -56,12 +54,10 @@ class WeightPosterior(Posterior):
             half = matched(even_normals(-(-count // 2), k + d, rng))
             normals = np.stack([half, -half], 1).reshape(-1, k + d)[:count]
         if isinstance(self.source, Gaussian):
-            sources = normals[:, :k]
-            outer = self.source.mean[first:].numpy() + sources @ self.source.root_of_last(k).numpy()
-        else:
-            sources = np.resize(rng.permutation(len(self.source)), count)
-            outer = self.source[:, first:].numpy()[sources]
-        return self._draws(outer, normals[:, k:], sources)
+            outer = self.source.mean[first:].numpy() + normals[:, :k] @ self.source.root_of_last(k).numpy()
+            return self._draws(outer, normals[:, k:], normals[:, :k])
+        rows = np.resize(rng.permutation(len(self.source)), count)
+        return self._draws(self.source[:, first:].numpy()[rows], normals[:, k:], rows)
 
     def paths(
         self, draws: Draws, times: Sequence[Floats], most: int, rng: np.random.Generator, joint: bool
@@ -69,16 +65,10 @@ class WeightPosterior(Posterior):
         assert isinstance(draws, WeightDraws)
         unknowns, d = self.unknowns, self.unknowns.n_states
         designs = [track.design(own) for track, own in zip(unknowns.tracks, times)]
-        detail = np.concatenate(
-            [self._detail(track.basis, own) for track, own in zip(unknowns.tracks, times)]
-        )
+        detail = np.concatenate([self._detail(track.basis, own) for track, own in zip(unknowns.tracks, times)])
 
         def normals(count: int, size: int) -> torch.Tensor:
-            return (
-                torch.from_numpy(rng.standard_normal((count, size)))
-                if joint
-                else mirrored_normals(count, size, rng)
-            )
+            return torch.from_numpy(rng.standard_normal((count, size))) if joint else mirrored_normals(count, size, rng)
 
         for part in slices(len(draws.sources), min(most, 2 * max(_CELLS_AT_ONCE // unknowns.size, 1))):
             own = torch.from_numpy(draws.sources[part])
@@ -105,8 +95,6 @@ class WeightPosterior(Posterior):
         """A trace in the user's units and names, with a row for each step and chain."""
         rows = trace.reshape(-1, trace.shape[2])
         named = self.named(self._draws(rows[:, 2:], np.zeros((len(rows), 1)), rows[:, 0]))
-        index = pd.MultiIndex.from_product(
-            [trace[:, 0, 0].astype(int), range(trace.shape[1])], names=["step", "chain"]
-        )
+        index = pd.MultiIndex.from_product([trace[:, 0, 0].astype(int), range(trace.shape[1])], names=["step", "chain"])
         columns = {name: values for name, values in named.items() if not name.startswith("process_noise(")}
         return pd.DataFrame(columns | {f"({objective})": rows[:, 1]}, index)

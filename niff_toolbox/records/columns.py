@@ -69,9 +69,7 @@ def _split(what: str, data: Any) -> list[pd.Series]:
         array = np.array(data, object)  # one text label must not turn every number into text
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if np.ma.is_masked(data):
-        return [
-            pd.Series(column).mask(hidden) for column, hidden in zip(_upright(array), _upright(data.mask))
-        ]
+        return [pd.Series(column).mask(hidden) for column, hidden in zip(_upright(array), _upright(data.mask))]
     return [pd.Series(column, dtype=object if array.dtype == object else None) for column in _upright(array)]
 
 

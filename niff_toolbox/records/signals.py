@@ -21,10 +21,7 @@ class Signals:
     def __init__(self, shapes: Mapping[str, str], times: Floats, values: Floats, start: float = 0.0) -> None:
         """``times`` count from ``start``."""
         self.shapes, self.times, self.values = shapes, times, values
-        pieces = [
-            _pieces(name, shape, times, column, start)
-            for (name, shape), column in zip(shapes.items(), values.T)
-        ]
+        pieces = [_pieces(name, shape, times, column, start) for (name, shape), column in zip(shapes.items(), values.T)]
         order = max((piece.shape[1] for piece in pieces), default=1)
         self.coefficients = np.zeros((len(times), len(pieces), order))
         self.coefficients[:, :, 0] = values
@@ -81,6 +78,4 @@ def _bandlimited(values: Floats) -> Floats:
     kernel = np.sinc(distance) * taper * (np.abs(distance) < _SINC_REACH)
     filters = np.linalg.solve(np.vander(shares, increasing=True), kernel / kernel.sum(1, keepdims=True))
     padded = np.pad(values, _SINC_REACH, "reflect", reflect_type="odd")
-    return np.column_stack(
-        [ndimage.correlate1d(padded, taps)[_SINC_REACH : -_SINC_REACH - 1] for taps in filters]
-    )
+    return np.column_stack([ndimage.correlate1d(padded, taps)[_SINC_REACH : -_SINC_REACH - 1] for taps in filters])

@@ -63,9 +63,7 @@ TIME, STEP, LEAST_STEP, IMPLICIT, NEXT_STOP, STEPS_TAKEN = range(6)
 
 
 @kernel
-def _set_context(
-    context: Floats, start: float, time: float, row: int, times: Floats, polynomials: Floats
-) -> None:
+def _set_context(context: Floats, start: float, time: float, row: int, times: Floats, polynomials: Floats) -> None:
     context[0] = start + time
     share = max((time - times[row]) / (times[row + 1] - times[row]), 0.0) if row + 1 < len(times) else 0.0
     for i in range(polynomials.shape[1]):

@@ -39,17 +39,13 @@ def override_start(system: System, start: Floats, index: int, value: float) -> N
     """Set one state's initial coordinate, for all draws, from a value in the user's units."""
     is_positive = system.model.positive[index]
     if is_positive and value <= 0:
-        raise ValueError(
-            f"{system.model.states[index]!r} is listed as positive, so it cannot start at {value:g}"
-        )
+        raise ValueError(f"{system.model.states[index]!r} is listed as positive, so it cannot start at {value:g}")
     start[:, index] = np.log(value) if is_positive else value
 
 
 def _check_names(system: System, given: Mapping[str, float], labels: Collection[Hashable]) -> None:
     model = system.model
-    starts = [
-        initial_name(state, label) for label in dict.fromkeys([None, *labels]) for state in model.states
-    ]
+    starts = [initial_name(state, label) for label in dict.fromkeys([None, *labels]) for state in model.states]
     levels = [*map(noise_name, model.outputs), *map(process_noise_name, model.states)]
     # A fit's results may also hold the starts of experiments that are not in this table.
     fitted = tuple(initial_name(model.states[i], None) + "[" for i in system.free if model.experiment)
@@ -70,9 +66,7 @@ def _add_noise(model: Declaration, outputs: Floats, scales: list[float], rng: np
         column[:] = family.quantile(column, np.array(scale), rng.uniform(1e-16, 1, len(column)))
 
 
-def synthesize(
-    model: Declaration, X: Any, values: Any, noise: bool, random_state: Any
-) -> tuple[Floats, Floats]:
+def synthesize(model: Declaration, X: Any, values: Any, noise: bool, random_state: Any) -> tuple[Floats, Floats]:
     """Outputs and states at the rows of ``X``."""
     if not isinstance(noise, bool | np.bool_):
         raise TypeError(
@@ -114,9 +108,7 @@ def synthesize(
         times, inverse = np.unique(timeline.elapsed(table), return_inverse=True)
         course = Course(system, timeline, 0.0, times)
         course.look_closely(parameters[0])
-        path = course.run(
-            start, parameters, np.array([process_noise]), np.zeros(len(starts)), rng, tolerance=1e-10
-        )
+        path = course.run(start, parameters, np.array([process_noise]), np.zeros(len(starts)), rng, tolerance=1e-10)
         readings = system.outputs.values(timeline.context(times), path, parameters)[0]
         for key, results in (("dynamics", path[0]), ("outputs", readings)):
             for row, column in np.argwhere(~np.isfinite(results))[:1]:

@@ -62,16 +62,12 @@ class Chains:
         gradients, noise = self.metric.whiten(gradients), self._normals()
         kicks, self._noise = (noise + self._noise) / 2 if self.smooth else noise, noise
         sizes = (
-            size * self.adaptation(gradients, self.taken)
-            if self.adaptation
-            else torch.tensor(size, dtype=noise.dtype)
+            size * self.adaptation(gradients, self.taken) if self.adaptation else torch.tensor(size, dtype=noise.dtype)
         )
         self.z, self.taken = self.z + self.metric.color(self.update(gradients, kicks, sizes)), self.taken + 1
 
 
-def stable_step(
-    whole: Target, sampled: Target | None, z: Tensor, metric: Metric, rng: np.random.Generator
-) -> float:
+def stable_step(whole: Target, sampled: Target | None, z: Tensor, metric: Metric, rng: np.random.Generator) -> float:
     """From power iteration on the curvature at each row of ``z``, and from the noise of ``sampled`` gradients."""
     exact, direction = whole(z)[1], torch.from_numpy(rng.standard_normal(tuple(z.shape)))
     for _ in range(12):
@@ -80,7 +76,5 @@ def stable_step(
     size = _STABLE_SHARE / max(float(direction.norm(dim=1).nan_to_num(0.0).quantile(0.75)) / 1e-3, 1e-300)
     if sampled:
         noise = torch.cat([metric.whiten(sampled(z)[1] - exact) for _ in range(30)])
-        size = 1 / math.hypot(
-            1 / size, float((noise**2).mean(0).nan_to_num(0.0).max()) / (2 * _MINIBATCH_HEAT)
-        )
+        size = 1 / math.hypot(1 / size, float((noise**2).mean(0).nan_to_num(0.0).max()) / (2 * _MINIBATCH_HEAT))
     return size

@@ -13,6 +13,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from ..arrays import Floats
+from ..field.curvature import assembly_cost
 from ..field.energy import Energy
 from ..field.initial import Kernel, user_kernel
 from ..field.points import Batch, Batches, at_sample_times, quadrature, readings_of
@@ -76,7 +77,12 @@ def _points(reference: Reference, unknowns: Unknowns, plan: Plan) -> Batch:
             held = at_sample_times(track, experiment)
         else:
             held = quadrature(track, experiment, knots, 2 if collocation == "random" and not plan.path else 1)
-        batch.append((held, readings_of(track, experiment)))
+        read = readings_of(track, experiment)
+        if plan.path and collocation != "samples" and assembly_cost(unknowns, [(held, read.take(slice(0)))]) > 1:
+            # Too costly to follow every bend of the inputs: only their jumps, and what the basis can hold.
+            jumps = experiment.timeline.signals.jumps()
+            held = quadrature(track, experiment, np.union1d(knots[[0, -1]], jumps[jumps < knots[-1]]))
+        batch.append((held, read))
     return batch
 
 
@@ -100,9 +106,7 @@ def infer_on_path(
     system: System, experiments: Sequence[Experiment], plan: Plan, rng: np.random.Generator, report: Report
 ) -> Result:
     with one_thread():
-        reference = Reference(
-            system, experiments, plan.path is None, rng, lambda stage, _: report(stage, 0.1)
-        )
+        reference = Reference(system, experiments, plan.path is None, rng, lambda stage, _: report(stage, 0.1))
         kernel, normalized = _kernel(plan, reference), plan.partition != "none"
         unknowns = reference.unknowns(plan.path, anchored=kernel is None)
         whole = _points(reference, unknowns, plan)
@@ -144,9 +148,7 @@ def infer_on_path(
         "beta": dict(zip(system.model.states, (0.5 / process**2).tolist())),
     }
     if shortfall:
-        troubles[:] = [
-            trouble for trouble in troubles if "interrupted" in trouble
-        ]  # the rest follow from this
+        troubles[:] = [trouble for trouble in troubles if "interrupted" in trouble]  # the rest follow from this
         troubles.append(
             f"The path's basis is too coarse, so the result is biased: beside the default path, {shortfall}. Give "
             "it more functions, add a ResidualNet, or leave path at its default."

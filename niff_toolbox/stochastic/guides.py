@@ -30,9 +30,7 @@ class Gaussian:
 
     def __call__(self, normals: Tensor) -> Tensor:
         n = len(self.scales)
-        return self.mean + self.shape.color(
-            torch.cat([normals[:, :n] * self.scales, normals[:, n:] @ self.block], 1)
-        )
+        return self.mean + self.shape.color(torch.cat([normals[:, :n] * self.scales, normals[:, n:] @ self.block], 1))
 
     def root_of_last(self, count: int) -> Tensor:
         """The last unknowns are their mean, plus their own normals times this."""
@@ -95,13 +93,9 @@ class Guide:
         by_scale = ((pulls[:, :n] * gaussian.scales + normals[:, :n]) * normals[:, :n]).mean(0)
         entropic = torch.linalg.solve_triangular(mixing.T, last, upper=False, left=False)
         by_mixing = last.T @ (pulls[:, n:] @ self.base.T + entropic) / self.n_samples
-        by_shift = (
-            pulls.mean(0) if self.shape is self.metric else -self.metric.whiten(gradients.mean(0)[None])[0]
-        )
+        by_shift = pulls.mean(0) if self.shape is self.metric else -self.metric.whiten(gradients.mean(0)[None])[0]
         gradient = torch.cat([by_shift, by_scale, (by_mixing * mixing).diagonal(), by_mixing.triu(1).ravel()])
-        corrections = torch.tensor(
-            [1 - 0.9 ** (self.taken + 1), 1 - 0.999 ** (self.taken + 1)], dtype=gradient.dtype
-        )
+        corrections = torch.tensor([1 - 0.9 ** (self.taken + 1), 1 - 0.999 ** (self.taken + 1)], dtype=gradient.dtype)
         self.moments, direction = self.update(self.moments, gradient, corrections)
         self.elbo = float(self.parameters[len(self.center) : 2 * len(self.center)].sum() - energies.mean())
         self.parameters, self.taken = self.parameters + rate * direction, self.taken + 1

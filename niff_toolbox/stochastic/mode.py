@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import Floats
 from ..field.arrow import Arrow, Elimination, Whitening, cholesky
 from ..field.curvature import Assembly, assembly_cost
 from ..field.energy import Energy
-from ..field.points import Batch
+from ..field.points import Batch, Points
 from ..field.unknowns import Unknowns
 from ..progress import Report
 
@@ -55,9 +56,7 @@ class Bowl:
         """The whitening with only the first of the border's unknowns free, and the whitened step."""
         precision = self.precision if damping is None else self.precision + torch.diag(damping)
         whitening = Whitening(self.elimination, precision[:free, :free])
-        return whitening, -torch.cat(
-            [self.elimination.coupling[:, -1], whitening.border @ self.gradient[:free]]
-        )
+        return whitening, -torch.cat([self.elimination.coupling[:, -1], whitening.border @ self.gradient[:free]])
 
 
 def minimize(
@@ -188,14 +187,29 @@ def _remainders(
     slopes, bends = (ahead - behind) / (2 * _STENCIL), ((ahead + behind) / _STENCIL**2).clip(-0.8, 10)
     along = torch.zeros(len(here.outer), count, dtype=z.dtype)  # outer unknowns to lengths along the axes
     along[unknowns.theta.start :] = torch.linalg.inv(axes[:, first + unknowns.theta.start :])
-    marginal, partition = (
-        Quadratic(here.outer, along @ s, along * b @ along.T) for s, b in zip(slopes, bends)
-    )
+    marginal, partition = (Quadratic(here.outer, along @ s, along * b @ along.T) for s, b in zip(slopes, bends))
     return marginal, partition
 
 
+def _divergence(energy: Energy, batch: Batch, z: Tensor) -> Quadratic:
+    """What Gauss-Newton leaves out of log Z on a fine basis: half the integral of div f, to first order."""
+    unknowns, d, step = energy.unknowns, energy.unknowns.n_states, 1e-6
+    result, outer = Quadratic.zero(z[unknowns.n_weights :]), z[unknowns.n_weights :].numpy()
+    for e, (held, _) in enumerate(batch):
+        path = unknowns.path(z[None], e, held.design)
+
+        def integral(moved: Floats, held: Points = held, path: Floats = path) -> float:
+            jets = energy.defects(held, path, unknowns.decode(moved[None])).jets
+            return 0.5 * jets[0, :, :, 1 : 1 + d].trace(0, 1, 2) @ held.weights
+
+        here = integral(outer)
+        for i in range(unknowns.theta.start, unknowns.theta.stop):
+            result.slope[i] += (integral(outer + step * (np.arange(len(outer)) == i)) - here) / step
+    return result
+
+
 def affordable_steps(unknowns: Unknowns, batch: Batch) -> int:
-    return int(np.clip(_BUDGET / assembly_cost(unknowns, batch), 5, 200))
+    return int(np.clip(_BUDGET / assembly_cost(unknowns, batch), 4, 200))
 
 
 def find_mode(energy: Energy, batch: Batch, z: Tensor, normalized: bool, report: Report) -> Mode:
@@ -211,14 +225,17 @@ def find_mode(energy: Energy, batch: Batch, z: Tensor, normalized: bool, report:
     if unknowns.is_hidden.any():
         # Weights that give the same path lie on a thin curved sheet, which no guide or chain could follow.
         # Its tangent holds nearly the same paths, and is flat.
-        z = minimize(
-            unknowns, lambda at: expand(at).bowl(), z, border - len(unknowns.priors), steps // 4, 0.05
-        )
+        z = minimize(unknowns, lambda at: expand(at).bowl(), z, border - len(unknowns.priors), steps // 4, 0.05)
         unknowns.linearize_networks(z)
-    z = minimize(unknowns, lambda at: expand(at).bowl(), z, border - count, steps, 0.01)
+    z = minimize(unknowns, lambda at: expand(at).bowl(), z, border - count, steps // 2, 0.01)
+    volume = partition = Quadratic.zero(z[unknowns.n_weights :])
+    rounds = int(np.clip(4 * steps / (count + 5), 2, 12)) if count else 0
+    if count * assembly_cost(unknowns, batch) > 2 * _BUDGET:
+        # Differences would take minutes. The joint mode serves, at the noise levels that it came with.
+        z = minimize(unknowns, lambda at: expand(at).bowl(), z, border - len(unknowns.noise_priors), steps, 0.05)
+        partition, rounds = _divergence(energy, batch, z) if normalized else partition, 0
     here, remaining = expand(z), 0.0
-    volume = partition = Quadratic.zero(here.outer)
-    for _ in range(int(np.clip(4 * steps / (count + 5), 2, 12)) if count else 0):
+    for _ in range(rounds):
         volume, partition = _remainders(expand, here, z, both_sides=steps > 2 * count)
         before = here.outer
         z = minimize(unknowns, lambda at, v=volume: expand(at).bowl(v), z, border, steps, 0.003)  # type: ignore[misc]
@@ -230,6 +247,4 @@ def find_mode(energy: Energy, batch: Batch, z: Tensor, normalized: bool, report:
     metric, laplace = here.bowl().solve(border)[0], here.bowl(volume).solve(border)[0]
     spread_out = 0.5 * len(here.outer) * math.log(2 * math.pi) - laplace.log_root
     evidence = spread_out - here.value if normalized else math.nan
-    return Mode(
-        z, here, here.partition + partition, metric, laplace, evidence, remaining / math.sqrt(max(count, 1))
-    )
+    return Mode(z, here, here.partition + partition, metric, laplace, evidence, remaining / math.sqrt(max(count, 1)))

@@ -71,9 +71,7 @@ class Nested:
         for _ in range(self.n_inner):
             self._advance()
         gradients = self._advance()
-        return outer.new_zeros(len(outer)), self._annealed(
-            gradients[:, gradients.shape[1] - outer.shape[1] :]
-        )
+        return outer.new_zeros(len(outer)), self._annealed(gradients[:, gradients.shape[1] - outer.shape[1] :])
 
 
 class SteadyNested(Nested):
@@ -93,9 +91,7 @@ class SteadyNested(Nested):
         self.prior.outer = self.prior.outer.lerp(outer.mean(0), min(share, 0.02))
         gradients = sum(self._advance() for _ in range(self.n_inner)) / self.n_inner
         assert isinstance(gradients, Tensor)
-        surprise = (
-            gradients[:, n:] + gradients[:, :n] @ self.response.T - self.analytic(self.prior.outer[None])[1]
-        )
+        surprise = gradients[:, n:] + gradients[:, :n] @ self.response.T - self.analytic(self.prior.outer[None])[1]
         self.corrections = self.corrections + share * (surprise - self.corrections)
         values, slopes = self.analytic(outer)
         return values, slopes + self._annealed(self.corrections.mean(0))

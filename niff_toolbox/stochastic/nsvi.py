@@ -54,7 +54,7 @@ def _troubles(run: Run, settings: NSVI, gaussian: Gaussian, change: float) -> li
     troubles = []
     if not max(change, run.inner_error) < _UNSETTLED:
         troubles.append(
-            f"NSVI had not settled when it stopped: its guide was still uncertain by {max(change, run.inner_error):.2g} "
+            f"NSVI stopped before it had settled: its guide is uncertain by {max(change, run.inner_error):.2g} "
             "standard deviations. Raise n_steps, n_samples or batch_size."
         )
     ratios = gaussian.root_of_last(len(run.outer_root)).norm(dim=0) / run.outer_root.norm(dim=0)
@@ -82,9 +82,7 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
     average = guide.parameters
     length, cooling, change, troubles = _FIRST_STAGE, 1.0, torch.inf, []
     try:
-        while guide.taken < most and not (
-            settings.n_steps is None and max(change, run.inner_error) < _SETTLED
-        ):
+        while guide.taken < most and not (settings.n_steps is None and max(change, run.inner_error) < _SETTLED):
             length = min(length, most // 10 + _FIRST_STAGE)
             length = length if guide.taken + 1.5 * length < most else most - guide.taken
             total = torch.zeros_like(average)
@@ -104,9 +102,7 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
             cooling *= 0.6 if settings.final_learning_rate is None and change < 1 else 1.0
     except KeyboardInterrupt:
         average, change = guide.parameters, torch.nan
-        troubles.append(
-            f"NSVI was interrupted after {guide.taken:,} steps. The result is its guide at that step."
-        )
+        troubles.append(f"NSVI was interrupted after {guide.taken:,} steps. The result is its guide at that step.")
     gaussian = guide.gaussian(average)
     diagnostics = {"n_steps": guide.taken, "guide_change": change}
     return Outcome(gaussian, diagnostics, troubles or _troubles(run, settings, gaussian, change))

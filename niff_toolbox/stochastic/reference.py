@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -30,7 +31,9 @@ from ..records.experiments import Experiment
 from .mode import Bowl, Mode, affordable_steps, minimize
 
 _UNFELT = 0.3  # of the process noise that would bend the path by one degree of freedom
+_MARGIN = 2.0  # what a basis misses is not white noise, and would bias the fit at its bare size
 _MOST_BYTES = 4e9
+_LONG_RECORD = 8000
 
 
 class Reference:
@@ -46,17 +49,18 @@ class Reference:
     ) -> None:
         model, n_outputs = system.model, len(system.model.outputs)
         self.survey = survey(system, experiments)
+        is_long = sum(experiment.readings.size for experiment in experiments) > _LONG_RECORD
+        if is_long and not fine:
+            self.survey = replace(self.survey, fair_mesh_error=30.0)  # far less than any basis will leave
         self.found = found = search(system, experiments, self.survey, rng, report)[0]
         problem, point = rescaled(found.problem, found.point)
         levels = Levels(problem, self.survey, point, found.freedom)
-        if fine or problem.cost * (len(problem.theta) + len(levels.learned)) < 0.05:
+        if fine or (not is_long and problem.cost * (len(problem.theta) + len(levels.learned)) < 0.05):
             center = fit_laplace(found, self.survey, report).center
             problem, point, levels = center.marginal.problem, center.point, center.marginal.levels
         self.problem, self.point = problem, point
         priors = dict(zip(levels.learned.tolist(), levels.coordinates.priors))
-        self.noise: list[Prior | float] = [
-            priors.get(i) or float(point.noise[0, i]) for i in range(n_outputs)
-        ]
+        self.noise: list[Prior | float] = [priors.get(i) or float(point.noise[0, i]) for i in range(n_outputs)]
 
         self.freedom = found.freedom[n_outputs:]
         felt = found.point.process[0] / np.sqrt(self.freedom.clip(1e-12, 1))
@@ -76,19 +80,13 @@ class Reference:
         for e, knots in enumerate(problem.mesh.knots):
             values = self.path(e, np.linspace(0, knots[-1], 2001))[0]
             # A basis should not have to spend itself on an offset, such as that of a temperature in kelvin.
-            center = values.mean(0) * (
-                problem.system.model.positive | (np.abs(values.mean(0)) > 2 * values.std(0))
-            )
+            center = values.mean(0) * (problem.system.model.positive | (np.abs(values.mean(0)) > 2 * values.std(0)))
             sizes = np.maximum(np.abs(values - center).max(0), problem.scales)
             basis = linear._on(knots[-1]) if linear else Pieces(knots)
             network = Network([*net._widths(), d]) if net else None
-            _require_room(
-                len(problem.mesh.knots), d, basis.size, basis.window, network.size if network else 0
-            )
+            _require_room(len(problem.mesh.knots), d, basis.size, basis.window, network.size if network else 0)
             encoding = net._encoding(knots[-1]) if net else None
-            tracks.append(
-                Track(basis, network, encoding, torch.tensor(center), torch.tensor(sizes), anchored)
-            )
+            tracks.append(Track(basis, network, encoding, torch.tensor(center), torch.tensor(sizes), anchored))
         return Unknowns(problem, tracks, self.noise)
 
     def projected(self, unknowns: Unknowns, batch: Batch, rng: np.random.Generator, report: Report) -> Tensor:
@@ -118,16 +116,12 @@ class Reference:
                 for points in assembly.parts(held):
                     gaps = (assembly.path(e, points.design)[0] - self.path(e, points.times)) * gains[:, None]
                     root = np.sqrt(points.weights)[:, None]
-                    assembly.add(
-                        e, points.design, np.hstack(list(gaps)) * root, by_path * root[..., None], 0.0
-                    )
+                    assembly.add(e, points.design, np.hstack(list(gaps)) * root, by_path * root[..., None], 0.0)
             elimination = Elimination(assembly.arrow)
             return Bowl(elimination, elimination.reduced[:-1, :-1], elimination.reduced[:-1, -1], merit)
 
         neural = unknowns.n_weights - unknowns.n_linear
-        return minimize(
-            unknowns, expand, z, neural, affordable_steps(unknowns, batch) // 4 + 1 if neural else 1, 0.1
-        )
+        return minimize(unknowns, expand, z, neural, affordable_steps(unknowns, batch) // 4 + 1 if neural else 1, 0.1)
 
     def process_on(self, unknowns: Unknowns, batch: Batch, z: Tensor) -> Floats:
         """Process noise that is not stated is raised to cover the residual that the basis itself leaves."""
@@ -137,7 +131,7 @@ class Reference:
             paths = unknowns.path(z[None], e, held.design), self.path(e, held.times)[None]
             own, fine = (energy.defects(held, path, outer).residuals[0] for path in paths)
             squares += ((own - fine) ** 2).sum(0)
-        floor = np.sqrt(squares * unknowns.n_states / unknowns.n_linear)
+        floor = _MARGIN * np.sqrt(squares * unknowns.n_states / unknowns.n_linear)
         return np.where(self.is_stated, self.process, np.fmax(self.process, floor))
 
     def shortfall(self, energy: Energy, batch: Batch, mode: Mode, normalized: bool) -> str | None:
@@ -161,11 +155,7 @@ class Reference:
         for i in np.flatnonzero(wrong)[:1]:
             return f"{model.states[i]!r} differs by {errors[i] / problem.scales[i]:.0%} of its spread"
 
-        own = (
-            (mode.laplace.border[:, unknowns.n_weights - unknowns.n_linear :] ** 2)
-            .sum(0)
-            .numpy()[unknowns.theta]
-        )
+        own = (mode.laplace.border[:, unknowns.n_weights - unknowns.n_linear :] ** 2).sum(0).numpy()[unknowns.theta]
         shifts = np.abs(coordinates[unknowns.theta] - self.point.theta[0])
         shifts /= np.sqrt(np.maximum(own, joint.covariance[0].diagonal()))
         if normalized and shifts.max(initial=0) > 3:

@@ -80,14 +80,8 @@ class Run:
         shifts = (mean - self.mode.z)[self.unknowns.n_weights :].abs() / self.outer_root.norm(dim=0)
         if max(shifts.tolist(), default=0) < _TRUSTED:
             return []
-        cure = (
-            "Raise n_steps, or use start='mode'"
-            if self.is_cold
-            else "Use inference='laplace', or the default path"
-        )
-        return [
-            f"The run ended {shifts.max():.2g} standard deviations from the posterior's mode, so it is likely wrong. {cure}."
-        ]
+        cure = "Raise n_steps, or use start='mode'" if self.is_cold else "Use inference='laplace', or the default path"
+        return [f"The run ended {shifts.max():.2g} standard deviations from the mode, so it is likely wrong. {cure}."]
 
     def target(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return self._with(self.partition, z, self.batches.draw(self.rng))
@@ -126,9 +120,7 @@ class Run:
         prior, weights = Prior(self.energy, self.batches, self.origin[n:], rng), self.origin[:n]
         by_guide, none = isinstance(settings, NSVI) and settings.inner == "guide", weights.new_zeros(0, 0)
         n_anneal = 0 if self.is_cold else _ANNEAL_STEPS
-        n_anneal = (
-            n_anneal if settings.anneal is None else round(settings.anneal * (settings.n_steps or 1000))
-        )
+        n_anneal = n_anneal if settings.anneal is None else round(settings.anneal * (settings.n_steps or 1000))
         inner: Guide | Chains
         if self.is_cold:
             plain = Scaling(torch.ones_like(weights))

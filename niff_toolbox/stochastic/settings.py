@@ -26,7 +26,7 @@ class Method(BaseEstimator):
     @classmethod
     def from_paper(cls, **changes: Any) -> Self:
         """The recipe of the paper's first example, with any settings changed. It takes minutes or hours."""
-        shared = {
+        shared: dict[str, Any] = {
             "batch_size": 10,
             "n_collocation": 10,
             "collocation": "random",
@@ -154,9 +154,7 @@ class NSGLD(Method):
         elif self.burn_in is not None:
             require_count("burn_in", self.burn_in, 0)
             if self.n_steps is not None and self.burn_in >= self.n_steps:
-                raise ValueError(
-                    f"a burn_in of {self.burn_in} would discard all of the {self.n_steps} n_steps"
-                )
+                raise ValueError(f"a burn_in of {self.burn_in} would discard all of the {self.n_steps} n_steps")
 
 
 @dataclass(repr=False, kw_only=True)
