@@ -142,6 +142,11 @@ def test_a_function_gives_the_posterior_of_the_same_text(function, route):
     np.testing.assert_allclose(fit.predict([1.0, 6.0]), expected.predict([1.0, 6.0]), rtol=1e-5)
 
 
+def test_a_stated_noise_that_is_far_too_small_raises_a_warning():
+    with pytest.warns(ModelMismatchWarning, match="'y' are 9.* times"):
+        NIFFEstimator(DECAY.replace(noise=0.002, process_noise=0), random_state=0).fit(T, Y)
+
+
 def test_exact_equations_that_are_wrong_raise_a_warning():
     with pytest.warns(ModelMismatchWarning, match="'y'.*process_noise"):
         fit = NIFFEstimator(DECAY.replace(process_noise=0), random_state=0).fit(T, Y + 0.2 * np.sin(4 * T))

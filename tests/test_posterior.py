@@ -36,7 +36,7 @@ def test_decay_with_unknown_rate_start_and_noise(family, rows):
         {"x": "-k*x"},
         {"y": "x"},
         {"k": "lognormal(0, 1)"},
-        {"x": f"{family}(3, 2)"},  # conjugate, so that the start is Gaussian given the rest
+        {"x": "lognormal(1, 1)"},
         noise={"y": {"family": family, "scale": "lognormal(-1, 1)"}},
         process_noise=0,
     )
@@ -53,7 +53,7 @@ def test_decay_with_unknown_rate_start_and_noise(family, rows):
     likelihood = -squares / (2 * noise**2) - rows * np.log(noise * np.sqrt(2 * np.pi))
     likelihood -= np.log(y).sum() if family == "lognormal" else 0
     density = likelihood + log_prior(k, 0, 1) + log_prior(noise, -1, 1)
-    density += log_prior(start, 3, 2) if family == "lognormal" else np.log(start * stats.norm.pdf(start, 3, 2))
+    density += log_prior(start, 1, 1)
     assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), axes, density)
 
 
@@ -116,3 +116,29 @@ def test_experiments_share_a_parameter_and_keep_their_own_starts(inference):
     np.testing.assert_allclose(spread, np.einsum("ri,ij,rj->r", design, covariance, design) ** 0.5, rtol=0.01)
     draws = np.array(list(fit.sample(n_samples=8000).parameters.values()))
     assert np.abs((np.cov(draws) - covariance) / np.outer(sd, sd)).max() < 4 * np.sqrt(2 / 8000)
+
+
+def test_an_initial_state_pressed_against_zero():
+    t, start = np.linspace(0, 4, 40), np.geomspace(1e-7, 1, 2000)
+    y = 0.05 * np.random.default_rng(2).normal(size=40)
+    model = Model({"x": "-x"}, {"y": "x"}, initial={"x": "halfnormal(1)"}, noise=0.05, process_noise=0)
+    density = stats.norm.logpdf(y, np.outer(start, np.exp(-t)), 0.05).sum(1) + np.log(start * stats.halfnorm.pdf(start))
+    assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), {"x(0)": start}, density)
+
+
+def test_a_rate_bounded_only_from_below_keeps_its_tail():
+    t, rate = np.linspace(1, 10, 10), np.geomspace(1e-3, 1e4, 2000)
+    y = 1 + 0.05 * np.random.default_rng(0).normal(size=10)
+    model = Model(
+        {"x": "k*(1 - x)"}, {"y": "x"}, {"k": "loguniform(1e-3, 1e4)"}, {"x": 0}, noise=0.05, process_noise=0, start=0
+    )
+    density = stats.norm.logpdf(y, 1 - np.exp(-np.outer(rate, t)), 0.05).sum(1) - np.log(np.log(1e7))
+    assert_matches_grid(NIFFEstimator(model, random_state=0).fit(t, y), {"k": rate}, density)
+
+
+def test_a_product_that_nothing_reads_follows_its_equation():
+    model = Model({"a": "-k*a", "b": "k*a"}, {"y": "a"}, {"k": "lognormal(0, 1)"}, {"a": 1, "b": 0})
+    t = np.linspace(0, 10, 100)
+    y = np.exp(-0.5 * t) + np.random.default_rng(0).normal(0, 0.01, 100)
+    mean, sd = NIFFEstimator(model, random_state=0).fit(t, y).predict_states([10.0], return_std=True)
+    assert abs(mean[0, 1] - (1 - np.exp(-5))) < 4 * sd[0, 1] < 0.05

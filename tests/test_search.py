@@ -40,3 +40,19 @@ def test_precise_readings_get_a_mesh_to_match():
     y = 1 / (1 + 99 * np.exp(-1.3 * t)) + np.random.default_rng(0).normal(0, 1e-7, len(t))
     model = Model({"x": "r*x*(1 - x)"}, {"y": "x"}, {"r": "lognormal(0, 1)"}, noise=1e-7, process_noise=0)
     assert_recovers(model, t, y, {"r": 1.3})
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_frequency_from_one_reading_a_cycle(seed):
+    rng = np.random.default_rng(seed)
+    t = np.sort(rng.uniform(0, 60, 25))
+    model = Model({"x": "v", "v": "-w^2*x"}, {"y": "x"}, {"w": "uniform(0.2, 5)"}, process_noise=0)
+    assert_recovers(model, t, np.cos(2.3 * t) + rng.normal(0, 0.1, 25), {"w": 2.3})
+
+
+@pytest.mark.parametrize("period", [7, 12])
+def test_the_unknown_period_of_a_drive(period):
+    priors = {"A": "lognormal(-1, 1)", "k": "lognormal(-1, 1)", "P": "uniform(4, 48)"}
+    model, t = Model({"x": "1 + A*sin(2*pi*t/P) - k*x"}, {"y": "x"}, priors), np.arange(120.0)
+    truth = {"A": 0.6, "k": 0.4, "P": period, "x(0)": 2.5, "noise(y)": 0.1}
+    assert_recovers(model, t, model.simulate(t, truth, noise=True, random_state=0), truth)

@@ -14,6 +14,7 @@ from .problem import Evaluation, Expansion, Point, Problem
 from .survey import Survey, distinct_knots, divided
 
 _MOST_PARTS = 6
+_MANY_JOINTS = 20_000
 _CHECKPOINTS = np.array([0.3, 0.5])
 _WIDENING_FLOOR = 1e-3
 _ORDER = DEGREE + 1  # of the error inside a piece
@@ -130,7 +131,7 @@ def estimate_error(problem: Problem, point: Point) -> MeshError:
         np.quantile(drift, most),
         np.quantile(widening, most),
         np.sqrt(abs(shift @ coarse.precision @ shift)),
-        0.5 * abs(finer.log_evidence - coarse.log_evidence) / np.sqrt(1 + coarse.freedom),
+        0.5 * abs(finer.log_evidence - coarse.log_evidence) / np.sqrt(1 + coarse.freedom + len(problem.readings) / 5e3),
     ]
 
     information, missed = _information(problem, coarse.expansion)
@@ -178,15 +179,12 @@ def refined(problem: Problem, error: MeshError, target: float) -> Mesh:
         chosen = rough[pieces][inside] & (np.arange(len(times)) % stride[inside] == 0)
         already = np.bincount(inside[chosen], minlength=len(own) - 1) >= parts[pieces]
         cuts = divided(own, np.where(already, 1, parts[pieces]))
-        knots.append(
-            distinct_knots(
-                np.r_[
-                    own,
-                    times[chosen],
-                    _snapped(cuts, np.union1d(times, experiment.timeline.signals.joints())),
-                ]
-            )
-        )
+        joints = experiment.timeline.signals.joints()
+        added = np.r_[times[chosen], _snapped(cuts, np.union1d(times, joints))]
+        missing = np.setdiff1d(joints[(joints > 0) & (joints < own[-1])], own)
+        if _MANY_JOINTS < len(missing) < 8 * len(cuts):
+            added = missing  # Gauss points alias the corners of an input, and only a knot at each one ends that
+        knots.append(distinct_knots(np.r_[own, added]))
     return Mesh(knots)
 
 

@@ -11,7 +11,7 @@ from .marginal import Marginal, Sample
 _MOST_STARTS = 12  # free initial states, over all experiments
 _PROBE_BUDGET = 1.0  # in the seconds of Problem.cost
 _REACH = 2.0  # standard deviations
-_SKEWED, _RIDGED = 0.5, 20.0  # log density beyond a Gaussian's at that reach
+_SKEWED, _RIDGED = 0.2, 20.0  # log density beyond a Gaussian's at that reach
 
 
 class Transport:
