@@ -112,7 +112,7 @@ class Run:
         per_point += 20 * unknowns.system.dynamics.cost + (track.network.size if track.network else 0)
         solve = unknowns.n_linear * (256 + unknowns.size - unknowns.n_linear) * (2 + 0.3 * draws)
         seconds = 1e-3 * len(unknowns.tracks) + 1e-9 * (draws * self.batches.counts.sum() * per_point + solve)
-        return self.settings.n_steps or int(np.clip(self.budget / seconds, 20 * self.budget, 20_000))
+        return self.settings.n_steps or int(np.clip(self.budget / seconds, 35 * self.budget, 20_000))
 
     def nest(self, draws: int, rate: Callable[[int], float], adaptation: RMSprop | None = None) -> None:
         """Start the inner loop. From a cold start it shares the outer loop's ``rate`` and number of ``draws``."""
