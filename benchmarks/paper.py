@@ -14,7 +14,7 @@ import pandas as pd
 from niff_toolbox import NPSGLD, NSGLD, NSVI, NIFFEstimator, datasets
 
 NSVI_, NPSGLD_, NESTED = {"inference": "nsvi"}, {"inference": "npsgld"}, {"partition": "nested"}
-RECIPE_STEPS = 1500  # enough to time a step
+RECIPE_STEPS = 600  # enough to time a step
 
 # By example: its data, then for each variant the paper's seconds and the settings beyond the paper's path.
 EXAMPLES = {
@@ -66,8 +66,8 @@ def recipe(steps=RECIPE_STEPS):
     """The recipes are cut short, and their times scaled up to the paper's numbers of steps."""
     data = datasets.make_duffing(random_state=0)
     setup = min(trial(data, {"inference": "laplace"})[0] for _ in range(2))
-    for method in (NSVI, NSGLD, NPSGLD):
-        seconds = (trial(data, {"inference": method.from_paper(n_steps=steps)})[0] - setup) / steps
+    for method, changes in ((NSVI, {}), (NSGLD, {"step_size": 5e-8}), (NPSGLD, {})):  # 1e-6 is unstable
+        seconds = (trial(data, {"inference": method.from_paper(n_steps=steps, **changes)})[0] - setup) / steps
         total = seconds * method.from_paper().n_steps
         print(f"{method.__name__}.from_paper(): {1e3 * seconds:.1f} ms a step, so about {total:,.0f} s in all")
 

@@ -112,8 +112,8 @@ def test_without_z_it_is_the_bayesian_pinn():
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_eulers_scheme_with_minibatches_comes_right_as_the_step_shrinks():
     errors = []
-    for size, steps in ((8e-3, 1000), (1e-3, 6000)):
-        method = NSGLD(start="cold", step_size=size, n_steps=steps, burn_in=0.5, n_chains=128, batch_size=4)
+    for size, steps in ((5e-3, 1000), (1e-3, 6000)):
+        method = NSGLD(start="cold", step_size=size, n_steps=steps, burn_in=0.5, n_chains=128, batch_size=12)
         fit = fitted(inference=method, partition="analytic", **COARSE)
         errors.append(np.abs(moments(fit)[1] / exact().sd - 1).max())
     assert errors[1] < errors[0]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, slices
 from .laplace import Laplace
 from .marginal import Marginal, Sample
 
@@ -62,6 +62,8 @@ def starts_need_sampling(laplace: Laplace) -> bool:
         return False
     normals = np.zeros((1 + 2 * count, n_outer + count))
     normals[1:, n_outer:] = _REACH * np.vstack([np.eye(count), -np.eye(count)])
-    heights = Transport(laplace, starts=True)(normals)[1]
+    transport = Transport(laplace, starts=True)
+    parts = slices(len(normals), transport.marginal.problem.batch_size)
+    heights = np.concatenate([transport(normals[part])[1] for part in parts])
     excess = (heights[0] - heights[1:] - _REACH**2 / 2).reshape(2, count)
     return bool(np.abs(excess).max() > _SKEWED and excess.min(0).max() < _RIDGED)

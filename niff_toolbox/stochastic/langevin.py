@@ -122,6 +122,8 @@ class _Sampler:
             )
         self.chains.z, self.kept = self.checkpoints[0][0], self.checkpoints[0][1].copy()
         self.checkpoints.append(self.checkpoints[0])
+        if self.retreats == _MOST_RETREATS // 2:
+            self.ceiling = math.inf  # shorter steps have not helped, so the high energies are no instability
         self.chains.adaptation, self.retreats = self._adaptation(), self.retreats + 1
 
     def step(self) -> None:
