@@ -72,5 +72,4 @@ def leads(problem: Problem, point: Point, survey: Survey, unexplained: bool) -> 
         peaks += _sweep(problem, replace(point, noise=noise, process=np.minimum(point.process, slight)), theta)
     best = sorted(peaks, key=lambda peak: -peak[0])[:_MOST_LEADS]
     # A noise level that has collapsed in this basin would stay so in the next.
-    least = np.minimum(survey.noise, 0.3 * survey.additive_spread)
-    return [(own, replace(lead, noise=np.maximum(lead.noise, least))) for _, own, lead in best]
+    return [(own, replace(lead, noise=np.maximum(lead.noise, survey.noise_guess))) for _, own, lead in best]

@@ -89,8 +89,9 @@ def _flat_start(
     problem = Problem(system, experiments, mesh, parameter_coordinates(system), Coordinates(priors), scales)
     path = np.repeat(coordinates, [DEGREE * len(knots) for knots in mesh.knots], 0)
     stated_noise = [level if isinstance(level, float) else np.nan for level in model.noise]
-    guess = np.minimum(survey.noise, 0.3 * survey.additive_spread)
-    noise = np.where(np.isnan(stated_noise), guess, np.maximum(stated_noise, 1e-3 * survey.additive_spread))
+    noise = np.where(
+        np.isnan(stated_noise), survey.noise_guess, np.maximum(stated_noise, 1e-3 * survey.additive_spread)
+    )
     local = np.zeros((1, len(experiments), len(priors)))
     return problem, Point(theta[None], local, path[None], noise[None], scales[None] * np.sqrt(survey.rate))
 

@@ -33,6 +33,11 @@ class Survey:
     mesh: Mesh
     fair_mesh_error: float = 0.5  # good enough for the search, in standard deviations
 
+    @property
+    def noise_guess(self) -> Floats:
+        """A level to start from. Sparse readings make ``noise`` too high for that."""
+        return np.minimum(self.noise, 0.3 * self.additive_spread)
+
 
 def _spread(values: Floats) -> float:
     return float(values.std() if np.ptp(values) > 0 else abs(values[0]) or 1.0) if len(values) else 1.0

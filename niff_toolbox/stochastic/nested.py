@@ -48,8 +48,6 @@ class PriorMetric:
 class Nested:
     """As in Algorithms 2 and 4: each outer draw has an inner one, which takes a few steps toward its prior."""
 
-    uncertainty = torch.zeros(0)
-
     def __init__(
         self, prior: Prior, inner: Chains | Guide, rate: Callable[[int], float], n_inner: int, n_anneal: float
     ) -> None:
