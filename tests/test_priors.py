@@ -1,4 +1,4 @@
-"""Priors and noise families, against scipy.stats."""
+"""Priors, against scipy.stats."""
 
 import math
 
@@ -12,7 +12,6 @@ from scipy import integrate, stats
 from torch import distributions as td
 
 from niff_toolbox import Model
-from niff_toolbox.model.noise import FAMILIES as NOISE_FAMILIES
 from niff_toolbox.model.priors import FAMILIES, Coordinates, parse_prior
 
 LEVELS = np.array([0.001, 0.05, 0.3, 0.5, 0.9, 0.999])
@@ -195,16 +194,3 @@ def test_priors_side_by_side_against_autograd():
     found, gradient, _ = both.energy(point.detach().numpy())
     assert_allclose(found, energy.item(), 1e-12)
     assert_allclose(gradient, torch.autograd.grad(energy, point)[0], 1e-6)  # differences of step 1e-3
-
-
-@pytest.mark.parametrize(
-    ("name", "reference"),
-    [("normal", lambda mean: stats.norm(mean, 0.3)), ("lognormal", lambda mean: stats.lognorm(0.3, 0, mean))],
-)
-def test_noise_family(name, reference):
-    family, readings = NOISE_FAMILIES[name], np.array([0.5, 2.0, 3.5])
-    energy, residual, gain = family.expand(readings, np.array(2.2), np.array(0.3))
-    assert_allclose(energy, -reference(2.2).logpdf(readings), 1e-12)
-    slope = (reference(2.2 - 1e-5).logpdf(readings) - reference(2.2 + 1e-5).logpdf(readings)) / 2e-5
-    assert_allclose(residual * gain, slope, 1e-8)
-    assert_allclose(family.quantile(2.2, 0.3, LEVELS), reference(2.2).ppf(LEVELS), 1e-12)

@@ -240,10 +240,11 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         predicted = self.predict(X)
         readings = read_y(self._posterior.system.model, y, len(predicted))
         weights = np.ones(len(readings)) if sample_weight is None else np.asarray(sample_weight)
+        columns = zip(self._posterior.system.model.families, readings.T, predicted.reshape(readings.shape).T)
         scores = [
-            r2_score(column[present], mean[present], sample_weight=weights[present])
-            for column, mean, present in zip(readings.T, predicted.reshape(readings.shape).T, ~np.isnan(readings.T))
-            if present.any()
+            r2_score(column[present], family.nearest(mean, column)[present], sample_weight=weights[present])
+            for family, column, mean in columns
+            if (present := ~np.isnan(column)).any()
         ]
         return float(np.mean(scores))
 

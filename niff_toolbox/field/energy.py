@@ -55,7 +55,9 @@ class Energy:
             residuals[:, rows, i], gains[:, rows, i] = residual * np.sqrt(counts), gain * np.sqrt(counts)
             energy += own @ counts
             if i in self.unknowns.learned_noise:
-                up, down = family.scale_balance(residual, np.zeros(1))
+                up, down = family.scale_balance(
+                    points.readings[rows, i], jets[:, rows, i, 0], outer.noise[:, i, None], residual, np.zeros(1)
+                )
                 by_noise[:, i] = (down - up) @ counts
         return Misses(energy, residuals, gains, jets, by_noise)
 

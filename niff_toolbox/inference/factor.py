@@ -120,9 +120,8 @@ class Factor:
         up, down = np.empty((2, len(leverage), len(problem.channels)))
         for i, (family, rows) in enumerate(zip(problem.families, problem.channels)):
             shares = variances[:, rows, i] * expansion.gains[:, rows, i] ** 2
-            up[:, i], down[:, i] = (
-                pull.sum(1) for pull in family.scale_balance(expansion.residuals[:, rows, i], shares)
-            )
+            pulls = family.scale_balance(*problem.channel(expansion, i), expansion.residuals[:, rows, i], shares)
+            up[:, i], down[:, i] = (pull.sum(1) for pull in pulls)
         return np.hstack([up, np.einsum("bnd,bnd->bd", forcing, forcing)]), np.hstack([down, leverage])
 
 

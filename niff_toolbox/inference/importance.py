@@ -143,11 +143,9 @@ def _sampled(transport: Transport, budget: float, rng: np.random.Generator, repo
     def standard(freedom: float) -> _Proposal:
         return _Proposal(np.ones(1), np.zeros((1, n)), np.eye(n)[None], freedom)
 
-    # A first few draws settle the clear cases.
-    for count, bar in (
-        (16 if affordable > 8 else 8, GOOD_SPREAD / 2),
-        (min(affordable // 16, 48), GOOD_SPREAD),
-    ):
+    # A first few draws settle the clear cases. Where draws are cheap, a smaller flaw is worth mending.
+    good = GOOD_SPREAD * (0.4 if wanted > 500 else 1.0)
+    for count, bar in ((16 if affordable > 8 else 8, good / 2), (min(affordable // 16, 48), good)):
         log_weights = extend(standard(1e6), count) if count else targets - proposed
         spread = float(_normalized(log_weights).std() * len(points)) if np.isfinite(log_weights).any() else math.inf
         if spread < bar:

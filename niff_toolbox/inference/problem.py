@@ -164,6 +164,15 @@ class Problem:
             misfit += energy.sum(1)
         return Expansion(point, evaluation, evaluation.defects / point.process[:, None], residuals, gains, misfit)
 
+    def channel(self, expansion: Expansion, i: int) -> tuple[Floats, Floats, Floats]:
+        """One output's readings, values and scale, as its family takes them."""
+        rows = self.channels[i]
+        return self.readings[rows, i], expansion.evaluation.outputs[:, rows, i, 0], expansion.point.noise[:, i, None]
+
+    def scores(self, expansion: Expansion) -> list[Floats]:
+        """By output, the normal scores of a lone member's readings."""
+        return [family.score(*self.channel(expansion, i))[0] for i, family in enumerate(self.families)]
+
     def held_forcing(self, expansion: Expansion) -> Floats:
         """The forcing about which to expand. A huge one only says that the equations do not hold yet."""
         held = expansion.forcing.clip(-_HELD_FORCING, _HELD_FORCING)

@@ -17,7 +17,7 @@ from ..progress import Report
 from ..randomness import even_normals
 from ..records.experiments import Experiment
 from .levels import levels_of, with_levels
-from .newton import Descent, descend
+from .newton import descend
 from .problem import Point, Problem
 from .refinement import estimate_error, most_slots, refined
 from .scan import leads
@@ -60,10 +60,9 @@ def _limits(system: System, survey: Survey, problem: Problem) -> tuple[Floats, F
     return lower, upper, np.array([level if isinstance(level, float) else np.nan for level in stated])
 
 
-def _correlations(descent: Descent) -> Floats:
-    problem, found = descent.factor.problem, []
-    for i, rows in enumerate(problem.channels):
-        residuals = descent.expansion.residuals[0, rows, i]
+def _correlations(scores: list[Floats]) -> Floats:
+    found = []
+    for residuals in scores:
         # Residuals far below the noise level, as from noise-free data, are no sign of a misfit.
         correlation = residuals[1:] @ residuals[:-1] / max(float(residuals @ residuals), len(residuals) / 2, 1)
         found.append(correlation * (correlation > max(0.2, 3.3 / np.sqrt(len(residuals) + 1))))
@@ -114,9 +113,13 @@ def _balance(problem: Problem, point: Point, survey: Survey, report: Report, loo
         expansion = problem.expand(with_levels(advanced.point, wanted[None]), advanced.evaluation)
     converged = descent.gain < 5 + 1e-3 * len(problem.mesh) and not (pressed & ~idle).any()
     evidence = float(descent.joint.log_evidence[0]) - 2 * descent.gain * (not converged)
-    squares, counts = (descent.expansion.residuals[0] ** 2).sum(0), problem.present.sum(0).clip(1)
+    scores = [
+        own.clip(-2.5, 2.5) if family.is_robust else own
+        for family, own in zip(problem.families, problem.scores(descent.expansion))
+    ]
+    squares, counts = np.array([own @ own for own in scores]), problem.present.sum(0).clip(1)
     sizes = np.sqrt(squares / counts) * (special.chdtrc(counts, squares) < 1e-5)
-    return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(descent), sizes)
+    return Candidate(problem, descent.expansion.point, down, evidence, converged, _correlations(scores), sizes)
 
 
 def _balance_on_fair_mesh(
@@ -166,7 +169,8 @@ def _explains_little(found: Candidate, survey: Survey) -> bool:
         problem.families, problem.readings.T, problem.channels, survey.additive_spread
     ):
         if len(readings := column[rows]):
-            white -= family.expand(readings, np.median(readings), spread)[0].sum()
+            centers = np.array([[np.median(readings)], [readings.mean()]])
+            white -= family.expand(readings, centers, spread)[0].sum(1).min()
     return found.log_evidence < white + 0.25 * problem.present.sum()
 
 

@@ -18,7 +18,7 @@ from ..simulation.runs import Course
 from .newton import settle
 from .problem import Point, Problem
 from .scales import Probe, hidden_sizes
-from .survey import Survey
+from .survey import Survey, guides
 
 _PROBE_POINTS = 8
 _LONG_RECORD = 10_000
@@ -45,7 +45,7 @@ class _AboutReading(NormalNoise):
         self.family = family
 
     def expand(self, reading: Floats, output: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
-        return super().expand(reading, output, 1 / self.family.expand(reading, reading, scale)[2])
+        return super().expand(reading, output, self.family.spread_about(reading, scale))
 
 
 def parameter_coordinates(system: System) -> Coordinates:
@@ -96,14 +96,27 @@ def _flat_start(
     return problem, Point(theta[None], local, path[None], noise[None], scales[None] * np.sqrt(survey.rate))
 
 
+def _follow_guides(still: Problem, point: Point) -> None:
+    """Swap the readings for their guides, on the turn of an angle that is nearest to the initial state."""
+    outputs = still.evaluate(point).outputs[0, :, :, 0]
+    for i, (family, rows) in enumerate(zip(still.families, still.channels)):
+        series = [values for _, values in guides(still.system, still.experiments, i)]
+        guide, counts = np.concatenate(series), np.array([len(values) for values in series])
+        firsts = np.repeat(np.cumsum(counts) - counts, counts)
+        still.readings[rows, i] = guide + (family.nearest(guide, outputs[rows, i]) - guide)[firsts]
+
+
 def _smoothed(still: Problem, point: Point, seen: Bools) -> Point:
     """The path through the readings that changes least. This spoils ``still`` for other uses."""
     model = still.system.model
     still.system = still.system.with_dynamics(_Stillness(model.layout, len(seen)))
-    if not model.positive[seen].all() and any(family.name != "normal" for family in model.families):
-        still.families = [_AboutReading(family) for family in model.families]
-        point = settle(still, point, tolerance=0.5, max_steps=30).point
-        still.families = model.families
+    _follow_guides(still, point)
+    still.families = [_AboutReading(family) for family in model.families]
+    bounded = [family.output_domain != "finite" for family in model.families]
+    if any(bounded):
+        if not model.positive[seen].all():
+            point = settle(still, point, tolerance=0.5, max_steps=30).point
+        still.families = [own if keep else near for own, near, keep in zip(model.families, still.families, bounded)]
     return settle(still, point, tolerance=0.5, max_steps=30).point
 
 
@@ -159,7 +172,7 @@ def starting_point(
     for probe.parameters in (parameters, nudged):
         for i in np.flatnonzero(np.isnan(sizes)).tolist():
             if i in unstated:
-                levels[:, i] = probe.level(i, survey.peak)
+                levels[:, i] = probe.level(i, np.where([f.period for f in model.families], survey.first, survey.peak))
                 probe.states[:, i] = np.nan_to_num(levels[0, i])
             sizes[i] = probe.reach(system.outputs, i, survey.spread)
     seen = ~np.isnan(sizes)

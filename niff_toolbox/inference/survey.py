@@ -22,8 +22,9 @@ Series = list[tuple[Floats, Floats]]  # one output's times and values in each ex
 
 @dataclass(frozen=True)
 class Survey:
-    """By output: a large reading, the spread, and on the noise's own axis the spread and the noise."""
+    """By output: the first and a large reading, their spread, a noise scale as large, and a guess at the scale."""
 
+    first: Floats
     peak: Floats
     spread: Floats
     additive_spread: Floats
@@ -135,19 +136,30 @@ def _first_knots(
     return distinct_knots(_following_inputs(knots, timeline.signals))
 
 
+def guides(system: System, experiments: Sequence[Experiment], output: int) -> Series:
+    """One output's readings as a first path should follow them: unwrapped, and without spikes."""
+    family, series = system.model.families[output], []
+    for experiment in experiments:
+        kept = ~np.isnan(experiment.readings[:, output])
+        series.append((experiment.times[kept], family.guide(experiment.times[kept], experiment.readings[kept, output])))
+    return series
+
+
 def survey(system: System, experiments: Sequence[Experiment]) -> Survey:
     duration = max(experiment.end for experiment in experiments) or 1.0
     columns, strides, rates = [], [], [1 / duration]
     for i, family in enumerate(system.model.families):
-        raw = [(e.times[kept], e.readings[kept, i]) for e in experiments for kept in [~np.isnan(e.readings[:, i])]]
+        raw = guides(system, experiments, i)
         series = [(times, family.additive(values)) for times, values in raw]
         readings = np.concatenate([values for _, values in raw])
         spread = _spread(family.additive(readings))
         noise = _noise(series, spread)
         strides.append(_readings_a_piece(series, noise, spread))
         rates.append(_rate(series, strides[-1], noise, spread))
-        peak = readings[np.argsort(np.abs(readings))[int(0.8 * len(readings))]] if len(readings) else np.nan
-        columns.append((peak, _spread(readings) if len(readings) else np.nan, spread, noise))
+        sizes = (np.nan,) * 3
+        if len(readings):
+            sizes = readings[0], readings[np.argsort(np.abs(readings))[int(0.8 * len(readings))]], _spread(readings)
+        columns.append((*sizes, *family.scales_from(spread, noise)))
     mesh = Mesh([_first_knots(system, experiment, strides, max(rates), duration) for experiment in experiments])
-    peaks, spreads, additive_spreads, noises = np.array(columns).T
-    return Survey(peaks, spreads, additive_spreads, noises, max(rates), duration, mesh)
+    firsts, peaks, spreads, additive_spreads, noises = np.array(columns).T
+    return Survey(firsts, peaks, spreads, additive_spreads, noises, max(rates), duration, mesh)

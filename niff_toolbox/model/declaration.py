@@ -210,14 +210,8 @@ class Declaration:
                 if isinstance(entry, str) and entry in noise.FAMILIES:
                     raise ValueError(f"to choose a family, write {{'family': {entry!r}}}")
                 settings = entry if isinstance(entry, Mapping) else {"scale": entry}
-                family = settings.get("family", "normal")
-                if not isinstance(family, str) or family not in noise.FAMILIES:
-                    raise ValueError(
-                        f"the family {shorten(family)} is not available. Choose from {list(noise.FAMILIES)}."
-                    )
-                require_known("the table", settings, ("family", "scale"), "a setting of this family")
-                self.families.append(noise.FAMILIES[family])
-                scales, listed = elements(settings.get("scale"))
+                self.families.append(family := _family(settings))
+                scales, listed = elements(settings.get("scale") if family.settings else 1.0)
                 if listed and listed != shape:
                     raise ValueError(f"scale has {len(scales)} elements, but the output has {math.prod(shape)}")
                 self.noise.append(level(scales[i if listed else 0], zero_allowed=False))
@@ -231,6 +225,20 @@ class Declaration:
     def typical_parameters(self, level: float = 0.5) -> Floats:
         """Every parameter: its value if it is known, else a quantile of its prior."""
         return np.array([float(v.quantile(level)) if isinstance(v, Prior) else v for v in self.parameter_values])
+
+
+def _family(settings: Mapping[str, Any]) -> noise.Family:
+    name = settings.get("family", "normal")
+    if not isinstance(name, str) or name not in noise.FAMILIES:
+        raise ValueError(f"the family {shorten(name)} is not available. Choose from {list(noise.FAMILIES)}.")
+    family = noise.FAMILIES[name]
+    require_known("the table", settings, ("family", *family.settings), f"a setting of the family {name!r}")
+    if "df" not in settings:
+        return family
+    with located("df"):
+        if not 1 <= (df := number(settings["df"])) <= 1e6:
+            raise ValueError(f"it must be from 1 to a million, not {df:g}")
+    return noise.StudentNoise(df)
 
 
 def _require_start(value: float, is_positive: bool) -> None:

@@ -38,7 +38,7 @@ class Model:
         Each input column's shape between rows: "hold", "linear", "cubic" or "bandlimited".
         A list means linear.
     noise : dict, optional
-        Each output's Gaussian standard deviation, as a number or a prior, or ``{"family", "scale"}``.
+        Each output's Gaussian standard deviation, as a number or a prior, or ``{"family", "scale", "df"}``.
         An output left out is Gaussian, with its level learned.
     process_noise : "auto", number, prior or dict
         ``s`` in ``dx = f dt + s dW``. "auto" learns it for each state, and 0 means exact equations.

@@ -58,12 +58,13 @@ def _check_names(system: System, given: Mapping[str, float], labels: Collection[
 
 def _add_noise(model: Declaration, outputs: Floats, scales: list[float], rng: np.random.Generator) -> None:
     for name, family, scale, column in zip(model.outputs, model.families, scales, outputs.T):
-        for row in np.flatnonzero(~family.admits(column) & (column != 0))[:1]:
+        for row in np.flatnonzero(~family.admits_output(column))[:1]:
             raise ValueError(
                 f"the output {name!r} is {column[row]:g} in row {row}, "
-                f"but {family.name} noise needs outputs {family.domain}"
+                f"but {family.name} noise needs outputs {family.output_domain}"
             )
-        column[:] = family.quantile(column, np.array(scale), rng.uniform(1e-16, 1, len(column)))
+        readings = family.quantile(column, np.array(scale), rng.uniform(1e-16, 1, len(column)))
+        column[:] = family.nearest(readings, np.zeros(1))
 
 
 def synthesize(model: Declaration, X: Any, values: Any, noise: bool, random_state: Any) -> tuple[Floats, Floats]:
