@@ -1,12 +1,17 @@
 """Posterior states and parameters of a differential equation from noisy measurements."""
 
-from .estimators.compare import compare
-from .estimators.comparison_plot import plot_comparison
-from .estimators.niff import NIFFEstimator
-from .exceptions import IdentifiabilityWarning, ModelMismatchWarning
-from .model.model import Model
-from .paths.bases import Fourier, RadialBasis, ResidualNet
-from .stochastic.settings import NPSGLD, NSGLD, NSVI
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .estimators.compare import compare
+    from .estimators.comparison_plot import plot_comparison
+    from .estimators.niff import NIFFEstimator
+    from .exceptions import IdentifiabilityWarning, ModelMismatchWarning
+    from .model.model import Model
+    from .paths.bases import Fourier, RadialBasis, ResidualNet
+    from .readers.table import read_table
+    from .stochastic.settings import NPSGLD, NSGLD, NSVI
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,4 +27,33 @@ __all__ = [
     "ResidualNet",
     "compare",
     "plot_comparison",
+    "read_table",
 ]
+
+# Each name is imported on first use, so that `niff --help` need not wait for scikit-learn and Numba.
+_HOMES = {
+    "compare": ".estimators.compare",
+    "plot_comparison": ".estimators.comparison_plot",
+    "NIFFEstimator": ".estimators.niff",
+    "IdentifiabilityWarning": ".exceptions",
+    "ModelMismatchWarning": ".exceptions",
+    "Model": ".model.model",
+    "Fourier": ".paths.bases",
+    "RadialBasis": ".paths.bases",
+    "ResidualNet": ".paths.bases",
+    "NPSGLD": ".stochastic.settings",
+    "NSGLD": ".stochastic.settings",
+    "NSVI": ".stochastic.settings",
+    "read_table": ".readers.table",
+}
+
+if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+        return globals()[name]
+
+    def __dir__():
+        return sorted({*globals(), *_HOMES})

@@ -1,0 +1,1 @@
+"""Tables read from the files that instruments, spreadsheets and people write."""

@@ -1,0 +1,159 @@
+"""Dates and times of day, never read by a guess at the order of day and month."""
+
+from __future__ import annotations
+
+import datetime
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..exceptions import shorten
+from .options import DATE_ORDERS, Doubt
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_YEAR = r"(?:\d{4}|\d\d)"
+_DAY = (
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]{_YEAR}"
+    rf"|\d\d?\.?[-/ ]{_MONTH}[-/, ]+{_YEAR}|{_MONTH}[-/ ]\d\d?[-/, ]+{_YEAR}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d\d?"
+)
+_CLOCK = r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d))?(?:[.,](?P<fraction>\d+))? ?(?P<half>[ap]m)?"
+_ZONE = r"(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)"
+_STAMP = re.compile(rf"(?P<day>{_DAY})(?:(?:t|,? +){_CLOCK} ?{_ZONE}?)?", re.I | re.A)
+_TIME_OF_DAY = re.compile(_CLOCK, re.I | re.A)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_ZONED = r":\d\d(?:\.\d+)? ?(?:[Zz]|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"
+
+
+def is_time(cell: str) -> bool:
+    return bool(_STAMP.fullmatch(cell) or _TIME_OF_DAY.fullmatch(cell))
+
+
+def is_plain_stamp(cell: str) -> bool:
+    """Whether a cell is a date and time in the one form that needs no care."""
+    return bool(re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?Z?", cell))
+
+
+def by_format(cells: pd.Series, layout: str) -> pd.Series:
+    """Cells read by a ``strptime`` layout, NaT where it does not fit. Without a date in it, they are durations."""
+    stamps = pd.to_datetime(cells, format=layout, errors="coerce", utc="%z" in layout)
+    return stamps if re.search("%[YymbBdjcx]", layout) else stamps - pd.Timestamp(1900, 1, 1)
+
+
+def parse_times(cells: pd.Series, order: str | None, beside_date: bool) -> pd.Series:
+    """Date-times, or durations for times of day. ``cells`` is text with nothing missing, indexed by row."""
+    if _TIME_OF_DAY.fullmatch(cells.iloc[0]):
+        return _durations(cells, beside_date)
+    is_iso = _ISO.match(cells.iloc[0]) and cells.str.len().min() >= len("2024-01-31")
+    if not (is_iso and (stamps := _from_iso(cells)).notna().all()):
+        matches = _matches(_STAMP, cells, "a date")
+        days = _days({match["day"]: row for row, match in zip(cells.index[::-1], matches[::-1])}, order)
+        stamps = _from_iso(pd.Series([f"{days[m['day']]}T{_iso_clock(m)}" for m in matches], cells.index))
+    require_all(stamps, cells, "is not a valid date and time")
+    return stamps
+
+
+def require_all(times: pd.Series, cells: pd.Series, complaint: str) -> None:
+    if times.isna().any():
+        row = times.isna().idxmax()
+        raise Doubt(row, f"{shorten(cells[row])} {complaint}.")
+
+
+def _matches(pattern: re.Pattern[str], cells: pd.Series, what: str) -> list[re.Match[str]]:
+    matches = []
+    for row, cell in zip(cells.index, cells.tolist()):
+        if not (match := pattern.fullmatch(cell)):
+            raise Doubt(row, f"{shorten(cell)} is not {what} like the others. Correct it.")
+        matches.append(match)
+    return matches
+
+
+def _from_iso(cells: pd.Series) -> pd.Series:
+    zoned = cells.str.contains(_ZONED)
+    if zoned.any() and not zoned.all():
+        raise Doubt(zoned.idxmin(), "this time has no time zone, though others have one. Give all or none a zone.")
+    try:
+        return pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=bool(zoned.any()))
+    except ValueError:  # zones in a form that only the slower route knows
+        return pd.Series(pd.NaT, cells.index)
+
+
+def _hour(match: re.Match[str]) -> int:
+    hour, half = int(match["hour"] or 0), (match["half"] or "").lower()
+    return hour % 12 + 12 * (half == "pm") if half else hour
+
+
+def _iso_clock(match: re.Match[str]) -> str:
+    zone = match["zone"] or ""
+    fraction = f".{match['fraction'][:9]}" if match["fraction"] else ""
+    seconds = f":{match['second'] or '00'}" if match["second"] or not fraction else ":?"  # 12:30.5 has no meaning
+    return f"{_hour(match):02}:{match['minute'] or '00'}{seconds}{fraction}{'Z' if zone.isalpha() else zone}"
+
+
+def _day(text: str, order: str) -> datetime.date | None:
+    first, second, third = re.findall(r"\w+", text.lower())
+    if len(first) == 4 and first.isdigit():
+        order = "year-first"
+    elif first.isalpha():
+        order = "month-first"
+    elif (second.isalpha() or len(third) == 4) and order == ("month-first" if second.isalpha() else "year-first"):
+        return None
+    places = {"day-first": (third, second, first), "month-first": (third, first, second)}
+    year, month, day = places.get(order, (first, second, third))
+    century = 0 if len(year) > 2 else 1900 if int(year) > 68 else 2000  # as strptime has it
+    try:
+        return datetime.date(
+            century + int(year), _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month), int(day)
+        )
+    except ValueError:
+        return None
+
+
+def _days(rows: dict[str, int], order: str | None) -> dict[str, datetime.date | None]:
+    """The date that each text means. ``rows`` gives the first row that holds it."""
+    texts = sorted(rows, key=rows.__getitem__)
+    orders = [order] if order in DATE_ORDERS else list(DATE_ORDERS)
+    readings = {str(name): [_day(text, str(name)) for text in texts] for name in orders}
+    valid = {name: days for name, days in readings.items() if all(days)}
+    if not valid:
+        name = min(readings, key=lambda name: readings[name].count(None))
+        text = texts[readings[name].index(None)]
+        raise Doubt(rows[text], f"{text!r} is not a valid date when the column is read {name}. Correct it.")
+    if "day-first" in valid and all(re.search(r"\.|[a-z]", text, re.I) for text in texts):
+        valid = {"day-first": valid["day-first"]}  # nobody writes 31.12.2024 or 31-Dec-24 in another order
+    (name, days), *others = valid.items()
+    for other, other_days in others:
+        for text, one, another in zip(texts, days, other_days):
+            if one != another:
+                advice = f'Say which with date_format="{name}" or date_format="{other}".'
+                raise Doubt(rows[text], f"{text!r} could be {one:%d %B %Y} or {another:%d %B %Y}. {advice}")
+    return dict(zip(texts, days))
+
+
+def _durations(cells: pd.Series, beside_date: bool) -> pd.Series:
+    nanoseconds = []
+    for row, match in zip(cells.index, _matches(_TIME_OF_DAY, cells, "a time")):
+        hour, minute, second = _hour(match), int(match["minute"]), int(match["second"] or 0)
+        if match["second"] is None and match["fraction"]:
+            hour, minute, second = 0, hour, minute
+        elif match["second"] is None and not (match["half"] or beside_date):
+            advice = 'Say which with date_format="%H:%M" or date_format="%M:%S".'
+            raise Doubt(row, f"{match[0]!r} could be hours and minutes, or minutes and seconds. {advice}")
+        fraction = int((match["fraction"] or "")[:9].ljust(9, "0"))
+        nanoseconds.append(((hour * 60 + minute) * 60 + second) * 10**9 + fraction)
+    return pd.Series(np.array(nanoseconds, "m8[ns]"), cells.index)
+
+
+def is_day(cell: str) -> bool:
+    """Whether a cell is a date with no time of day."""
+    return bool((match := _STAMP.fullmatch(cell)) and match["hour"] is None)
+
+
+def require_no_wrap(clock: pd.Series) -> None:
+    """A time of day that passes midnight would put the end of a record before its start."""
+    clock = clock.dropna()
+    turn = pd.Timedelta(days=1) if clock.max() >= pd.Timedelta(hours=1) else pd.Timedelta(hours=1)
+    wraps = (clock.diff() < -turn / 2) & (clock != clock.iloc[0]) & (clock.max() < turn)
+    if wraps.any():
+        raise Doubt(wraps.idxmax(), "the clock starts again here, and the file does not say how much later. Add dates.")

@@ -1,0 +1,125 @@
+"""CSV, TSV and their kin. The first and last lines give the layout, and pandas reads what lies between."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from . import scopes
+from .body import Body
+from .cells import Kind, kind_of
+from .columns import assemble, laid_out
+from .dates import is_plain_stamp
+from .fields import count_of, find_separator, first_lines, line_offset, line_openers, split_rows
+from .layout import COMMENT, HEAD_ROWS, TAIL_ROWS, Layout, Row, find_end, find_layout
+from .names import tidy_names
+from .numerals import Marks, is_number
+from .options import Options, Reading
+
+_MARK_ROWS = 300
+_MARKUP = re.compile(r"""\s*(?:<[?!]\w|<(?:html|table)|\{\s*(?:"|$)|\[\s*(?:[{\[]|$))""", re.I)
+
+
+def read_delimited(text: bytes, options: Options) -> Reading:
+    skipped = max((options.header or 0) - 1, 0)
+    lines = first_lines(text, HEAD_ROWS + skipped)
+    if _MARKUP.match(lines[0]):
+        raise ValueError("the file is HTML, XML or JSON, which are not read. Save the table as CSV.")
+    if declared := re.fullmatch(r'"?sep=([!-/:-@|\t ])\W*', lines[0], re.I):  # Excel's way to name the separator
+        lines[0] = ""
+    separator = options.separator or (declared[1] if declared else find_separator(lines[skipped:], options.decimal))
+    rows = split_rows(lines[skipped:], separator, skipped + 1)
+    if options.header is None and (scope := scopes.read_scope(text, rows, separator, options)):
+        return scope
+
+    layout = find_layout(rows, options)
+    data, last = _without_footer(text, layout, options, separator)
+    sample = [row for row in rows if layout.start <= row.number <= last and row.width and not row.is_comment]
+    _align_header(layout, sample, lines, separator)
+    body, blank_rows = _body(data, layout, separator, is_single=all(len(row.cells) == 1 for row in sample))
+    shown = _settle_types(body, layout, sample, options)
+    notes = [*layout.notes]
+    frame = body.table(layout, sample, notes)
+    values = [frame[i] for i in frame]
+    values += [pd.Series(float("nan"), frame.index)] * ((layout.header.width if layout.header else 0) - len(values))
+    reading = assemble(laid_out(values, layout), options, body.place, separator, shown)
+    reading.notes[:0], reading.blank_rows = notes, blank_rows
+    return reading
+
+
+def _without_footer(text: bytes, layout: Layout, options: Options, separator: str) -> tuple[bytes, int]:
+    """The lines of data, and the number of the last."""
+    start = line_offset(text, layout.start)
+    # Spreadsheets leave thousands of rows of bare separators, which must not pass for the last rows.
+    filler = b' \t\n"' + separator.encode()
+    offset = max(len(text) - 4096, 0) if text[-4096:].strip(filler) else 0  # spares a copy of the whole
+    end = cut = text.index(b"\n", offset + len(text[offset:].rstrip(filler)))
+    for _ in range(TAIL_ROWS + 2 * (options.footer or 0)):
+        if (cut := text.rfind(b"\n", start, cut)) < 0:
+            break
+    cut = max(cut + 1, start)
+    first, lines = layout.start + count_of(memoryview(text)[start:cut], "\n"), text[cut:end].decode().split("\n")
+    tail = split_rows(lines, separator, first)
+    last = find_end(tail, layout, options)
+    following = next((row.number for row in tail if row.number > last), first + len(lines))
+    kept = "".join(f"{line}\n" for line in lines[: following - first]).encode()
+    return b"".join([memoryview(text)[start:cut], kept]), last
+
+
+def _body(text: bytes, layout: Layout, separator: str, is_single: bool) -> tuple[Body, int]:
+    """The data without comments, and how many rows of bare separators were dropped from them.
+
+    In a table of one column, an empty line is a missing reading.
+    """
+    blank_rows, openers = 0, line_openers(text)
+    if not is_single and not openers.isdisjoint(f' \t"{separator}'):
+        empty = rf'\n(?:[ \t{re.escape(separator)}]|"")++(?=\n)'
+        text, blank_rows = re.subn(empty.encode(), b"\n", text)
+    if not openers.isdisjoint(" #%/`"):
+        comment = COMMENT.pattern + (r"|#\d" if 0 in layout.kinds else "")
+        text = re.sub(rf"\n *(?:{comment})[^\n]*".encode(), b"" if is_single else b"\n", text)
+    return Body(text, layout.start, separator, is_single), blank_rows
+
+
+def _align_header(layout: Layout, sample: list[Row], lines: list[str], separator: str) -> None:
+    if not (header := layout.header):
+        return
+    width = max(row.width for row in sample)
+    if header.width == width - 1 and all(lines[row.number - 1].startswith(f'"{i}"') for i, row in enumerate(sample, 1)):
+        header.cells.insert(0, "")  # R's write.table numbers the rows, and puts no name over the numbers
+    elif separator == " " and header.width > width:
+        header.cells = re.split(r"\s{2,}|\t", lines[header.number - 1].lstrip("#%/").strip())
+        if len(header.cells) != width:
+            raise ValueError(
+                f"line {header.number} has more words than there are columns, so the names are unclear. "
+                "Put each name in quotation marks, or pass header=0 to number the columns."
+            )
+
+
+def _settle_types(body: Body, layout: Layout, sample: list[Row], options: Options) -> set[str]:
+    """Let pandas convert numbers if the first rows settle the decimal mark. Returns the marks that they show."""
+    numeric = [i for i, kind in layout.kinds.items() if kind is Kind.NUMBER]
+    columns = [Marks.of(row.cells[i] for row in sample[:_MARK_ROWS] if i < len(row.cells)) for i in numeric]
+    shown = {mark for column in columns for mark in column.votes}
+    marks = {column.decimal(shown, body.separator) for column in columns if column.votes or column.unclear}
+    if options.decimal is not None:
+        body.decimal = None if options.decimal == body.separator else options.decimal
+    elif body.separator == ",":
+        body.decimal = None if "," in shown else "."
+    elif not marks:  # whole numbers so far
+        body.decimal = None if b"," in body.text or b"." in body.text else "."
+    elif len(marks) == 1:
+        body.decimal = marks.pop()
+
+    names = tidy_names([*(layout.header.cells if layout.header else ()), *[""] * len(sample[0].cells)])
+    kept = {i for i, name in enumerate(names) if name in options.text}
+    body.stamp_columns = {i for i, cell in enumerate(sample[0].cells) if is_plain_stamp(cell)} - kept
+    body.text_columns = kept | {
+        i
+        for row in sample[:100]
+        for i, cell in enumerate(row.cells)
+        if i not in numeric and kind_of(cell, layout.missing) is not Kind.MISSING
+    }
+    body.missing = [cell for cell in layout.missing if not is_number(cell)]
+    return shown

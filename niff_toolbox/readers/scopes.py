@@ -1,0 +1,79 @@
+"""The two layouts of oscilloscope CSV that are not a plain table under a preamble."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .body import Body
+from .columns import Column, assemble
+from .fields import line_offset
+from .layout import Row
+from .numerals import is_number, parse_number
+from .options import Options, Reading
+
+_TEKTRONIX_WIDTH = 6  # a setting's name, value and unit, then time, reading and a gap
+
+
+def read_scope(text: bytes, rows: Sequence[Row], separator: str, options: Options) -> Reading | None:
+    rows = [row for row in rows[:50] if row.width]
+    for i, row in enumerate(rows[:-2]):
+        words = [cell.lower() for cell in row.cells[: row.width]]
+        if words[0] == "record length" and len(words) > 4 and is_number(words[3]):
+            return _tektronix(_body(text, row, separator), rows[i:], options)
+        if words[-2:] == ["start", "increment"] and rows[i + 2].width <= row.width - 2 <= rows[i + 1].width - 2:
+            return _rigol(_body(text, rows[i + 2], separator), rows[i:], options)
+    return None
+
+
+def _body(text: bytes, first: Row, separator: str) -> Body:
+    return Body(text[line_offset(text, first.number) :], first.number, separator)
+
+
+def _setting(cell: str) -> float:
+    value = parse_number(cell, ",") if "," in cell else parse_number(cell, ".")
+    if value is None:
+        raise ValueError(f"the oscilloscope's setting {cell[:40]!r} is not a number")
+    return value
+
+
+def _parsed(body: Body, rows: Sequence[Row]) -> pd.DataFrame:
+    body.decimal = None if any("," in cell for row in rows for cell in row.cells) else "."
+    return body.parse(len(rows[0].cells))[0].dropna(how="all")
+
+
+def _tektronix(body: Body, rows: Sequence[Row], options: Options) -> Reading:
+    """Settings stand beside the data, in a block of columns for each channel."""
+    offsets = range(0, rows[0].width - 4, _TEKTRONIX_WIDTH)
+    body.text_columns = {offset + i for offset in offsets for i in range(3)}
+    frame, columns = _parsed(body, rows), []
+    frame = frame.reset_index(drop=True)
+    for number, offset in enumerate(offsets, 1):
+        settings = {row.cells[offset].lower(): row.cells[offset + 1] for row in rows if len(row.cells) > offset + 1}
+        unit = settings.get("horizontal units", "s")
+        columns.append(Column("frequency" if unit == "Hz" else "t", frame[offset + 3], unit))
+        columns.append(
+            Column(settings.get("source", f"CH{number}"), frame[offset + 4], settings.get("vertical units", ""))
+        )
+    reading = assemble(columns, options, body.place, body.separator)
+    if (stated := _setting(rows[0].cells[1])) != len(frame):
+        reading.notes.append(f"the record length is {stated:,.0f}, but the file has {len(frame):,} rows")
+    return reading
+
+
+def _rigol(body: Body, rows: Sequence[Row], options: Options) -> Reading:
+    """The second row holds the units, the first time and the step. X counts the steps."""
+    names, settings = rows[0].cells[: rows[0].width - 2], rows[1].cells
+    start, step = map(_setting, settings[len(names) : len(names) + 2])
+    frame = _parsed(body, rows[2:]).reset_index(drop=True)
+    if frame.shape[1] < len(names) or frame.iloc[:, len(names) :].notna().to_numpy().any():
+        raise ValueError(f"the rows do not all have the {len(names)} fields that line {rows[0].number} names")
+    columns = [Column(name, frame[i], settings[i]) for i, name in enumerate(names)]
+    counts = columns.pop(0).values if names[0].lower() == "x" else pd.Series(np.arange(len(frame)))
+    reading = assemble([Column("t", counts, "s"), *columns], options, body.place, body.separator)
+    if "t" in reading.doubts or reading.frame["t"].dtype.kind not in "fi":
+        raise ValueError(reading.doubts.get("t", "the column X does not count the rows"))
+    reading.frame["t"] = start + step * reading.frame["t"]
+    return reading
