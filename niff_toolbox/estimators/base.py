@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,10 @@ from ..randomness import even_levels, generator
 from ..records.experiments import Experiment, split_experiments
 from ..records.tables import Table, read_x, read_y
 from ..simulation.synthetic import named_numbers
+from .display import Display
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 _SUMMARY_DRAWS = 2048
 
@@ -69,12 +73,17 @@ def _dimensions(data: Any) -> int:
     return data.ndim if hasattr(data, "ndim") else np.asarray(data).ndim
 
 
+def require_level(level: Any) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be between 0 and 1, such as 0.9, not {shorten(level)}")
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
+class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, ABC):
     """The base of every estimator of a :class:`Model`."""
 
     model: Model
@@ -176,10 +185,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def predict_states(self, X: Any, return_std: bool = False) -> Any:
         """As :meth:`predict`, for the states: shape (rows, states)."""
-        posterior, table, draws, rng = self._prepare(X)
-        with progress_bar(self.progress) as report:
-            blocks = predictions(posterior, table, draws, rng, False, report)
-            mean, std = moments(posterior.system.to_states(block.coordinates) for block in blocks)
+        mean, std = moments(self._state_blocks(X))
         return (mean, std) if return_std else mean
 
     def transform(self, X: Any) -> Floats:
@@ -193,8 +199,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
 
     def predict_interval(self, X: Any, level: float = 0.9, noise: bool = False) -> tuple[Floats, Floats]:
         """Equal-tailed bounds ``(lower, upper)`` on the outputs, or with ``noise`` on new readings."""
-        if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-            raise ValueError(f"level must be between 0 and 1, such as 0.9, not {shorten(level)}")
+        require_level(level)
         lower, upper = central_interval(self._output_blocks(X, noise), self.n_draws, level)
         return self._like_y(lower), self._like_y(upper)
 
@@ -206,7 +211,7 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         require_count("n_samples", n_samples, 1)
         posterior = self._posterior
-        rng = generator(self._seed if random_state is None and self.random_state is not None else random_state)
+        rng = self._generator(random_state)
         draws = posterior.draw(n_samples, rng, joint=True)
         if X is None:
             return Samples(posterior.named(draws))
@@ -248,10 +253,52 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         ]
         return float(np.mean(scores))
 
+    def to_datatree(
+        self,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        n_samples: int | None = None,
+        random_state: Any = None,
+    ) -> DataTree:
+        """The posterior and the readings as an ``xarray.DataTree`` in ArviZ's schema.
+
+        Parameters
+        ----------
+        log_likelihood, posterior_predictive : bool
+            Add that group, with a value for each draw and reading. ``arviz.loo`` needs the first.
+        n_samples : int, optional
+            By default, all the draws of a sampler's chains, or else 1000 independent draws as one chain.
+            Chains are thinned to at most this many draws in all.
+        random_state : int or NumPy generator, optional
+            By default, it follows the estimator's.
+        """
+        from .. import __version__
+        from ..posterior.export import datatree  # xarray is slow to load
+
+        check_is_fitted(self)
+        if n_samples is not None:
+            require_count("n_samples", n_samples, 1)
+        trace = getattr(self, "trace_", None)
+        n_chains = trace.index.levshape[1] if trace is not None and "(energy)" in trace else None
+        wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        groups, rng = [group for group in wanted if wanted[group]], self._generator(random_state)
+        attrs = {
+            "inference_library": "niff-toolbox",
+            "inference_library_version": __version__,
+            "estimator": type(self).__name__,
+            "warnings": "\n".join(self.diagnostics_["warnings"]),
+        }
+        with progress_bar(self.progress) as report:
+            return datatree(self._posterior, self._epochs, n_chains, n_samples, groups, attrs, rng, report)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _generator(self, random_state: Any) -> np.random.Generator:
+        return generator(self._seed if random_state is None and self.random_state is not None else random_state)
 
     def _like_y(self, outputs: Floats) -> Floats:
         return outputs[:, 0] if self._flat else outputs
@@ -287,7 +334,14 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
                     totals[:, i] = np.logaddexp(totals[:, i], logs)
         return totals - np.log(self.n_draws)
 
-    def _output_blocks(self, X: Any, noise: bool = False) -> Iterator[Floats]:
+    def _state_blocks(self, X: Any) -> Iterator[Floats]:
+        posterior, table, draws, rng = self._prepare(X)
+        with progress_bar(self.progress) as report:
+            for block in predictions(posterior, table, draws, rng, False, report):
+                yield posterior.system.to_states(block.coordinates)
+
+    def _output_blocks(self, X: Any, noise: bool = False, beside: bool = False) -> Iterator[Floats]:
+        """With ``beside``, the noise-free outputs come first, as columns of their own."""
         posterior, table, draws, rng = self._prepare(X)
         families = posterior.system.model.families
         # One deviate for each draw and output serves every row, which keeps the bands smooth.
@@ -296,7 +350,8 @@ class StateEstimator(TransformerMixin, RegressorMixin, BaseEstimator, ABC):
         with progress_bar(self.progress) as report:
             for block in predictions(posterior, table, draws, rng, False, report):
                 outputs = self._outputs(table, draws, block)
+                plain = outputs.copy() if beside else None
                 for i, family in enumerate(families if noise else ()):
                     scale, level = draws.noise[block.members, i, None], levels[block.members, i, None]
                     outputs[:, :, i] = family.quantile(outputs[:, :, i], scale, level)
-                yield outputs
+                yield outputs if plain is None else np.concatenate([plain, outputs], 2)

@@ -1,0 +1,121 @@
+"""A fit as one HTML file, and as a few lines in a notebook."""
+
+from __future__ import annotations
+
+import base64
+import io
+import os
+import secrets
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+from sklearn.utils.validation import check_is_fitted
+
+from .. import __version__
+from ..estimators.base import StateEstimator
+from ..exceptions import shorten
+from . import tables
+from .model_error import inexact_states
+from .runs import model_of
+
+_DPI, _CSS_DPI = 150, 100
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader(__package__)
+    settings: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "undefined": jinja2.StrictUndefined}
+    return jinja2.Environment(loader=loader, autoescape=True, **settings).get_template(name)
+
+
+def _overview(fit: Any) -> dict[str, Any]:
+    return {"facts": tables.facts(fit), "warnings": fit.diagnostics_["warnings"], "summary": tables.summary_rows(fit)}
+
+
+def notebook_view(fit: Any) -> str:
+    return _template("notebook.html").render(_overview(fit))
+
+
+def _picture(plot: Callable[..., Any]) -> dict[str, Any]:
+    figure, buffer = Figure(), io.BytesIO()
+    plot(ax=figure)
+    figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    width, height = (figure.get_size_inches() * _CSS_DPI).round().astype(int)
+    return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": width, "height": height}
+
+
+def _pictures(fit: Any, X: Any, y: Any) -> dict[str, dict[str, Any]]:
+    model, unknowns = model_of(fit), len(fit.summary())
+    spans_time = any(experiment.end > 0 for experiment in fit._posterior.experiments)
+    plots = {
+        "fit": partial(fit.plot_fit, X, y),
+        "states": partial(fit.plot_states, X),
+        "parameters": unknowns > 0 and fit.plot_parameters,
+        "pairs": unknowns > 1 and fit.plot_pairs,
+        "residuals": fit.plot_residuals,
+        "model_error": inexact_states(model) and spans_time and fit.plot_model_error,
+        "trace": hasattr(fit, "trace_") and fit.plot_trace,
+    }
+    return {name: _picture(plot) for name, plot in plots.items() if plot}
+
+
+def _replace_whole(path: Path, text: str) -> None:
+    """Write beside the file and then rename, so that a reader finds the old report or the new one."""
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_report(
+    fit: StateEstimator, path: str | os.PathLike[str], X: Any = None, y: Any = None, title: str = "Fit report"
+) -> Path:
+    """Write one HTML file with the warnings, summary, plots, equations, priors and diagnostics of a fit.
+
+    The file needs no network and runs no script. A write that fails leaves an earlier file whole.
+
+    Parameters
+    ----------
+    fit : estimator
+        Any of the four, fitted.
+    path : str or path
+        The file to write, in a folder that exists.
+    X, y : DataFrame or array, optional
+        Further rows to forecast, and readings held out at them. The fitted rows need not be passed again.
+    title : str
+        The heading of the page.
+
+    Returns
+    -------
+    Path
+        The file written.
+    """
+    if not isinstance(fit, StateEstimator):
+        raise TypeError(f"fit must be a fitted estimator, such as a NIFFEstimator, not {shorten(fit)}")
+    check_is_fitted(fit)
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path.name}: the folder {path.parent} does not exist")
+    page = _template("report.html").render(
+        _overview(fit),
+        title=str(title),
+        version=__version__,
+        equations=tables.equations(fit),
+        assumptions=tables.assumptions(fit),
+        priors=tables.prior_rows(fit),
+        diagnostics=tables.diagnostic_rows(fit),
+        pictures=_pictures(fit, X, y),
+    )
+    _replace_whole(path, page)
+    return path
