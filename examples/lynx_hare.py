@@ -5,7 +5,6 @@ Run: python examples/lynx_hare.py [PICTURE.png]
 
 import sys
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from niff_toolbox import Model, NIFFEstimator
@@ -26,23 +25,12 @@ MODEL = Model(
 )
 
 
-def draw(fit, pelts):
-    years = np.linspace(1900, 1930, 301)
-    mean, bands = fit.predict(years), [fit.predict_interval(years, noise=noise) for noise in (True, False)]
-    figure = Figure(figsize=(8, 4.4), layout="constrained")
-    panels = figure.subplots(2, sharex=True)
-    for i, (axes, name, color) in enumerate(zip(panels, MODEL.output_names, ("C0", "C1"))):
-        for (lower, upper), alpha, label in zip(bands, (0.15, 0.35), ("a new count", "the population")):
-            band = (years, lower[:, i], upper[:, i])
-            axes.fill_between(*band, color=color, alpha=alpha, linewidth=0, label=f"90 % for {label}")
-        axes.plot(years, mean[:, i], color=color, label="mean")
-        axes.plot(pelts["year"], pelts[name], "k.", label="counted")
-        axes.axvline(pelts["year"].max(), color="gray", linestyle=":")
-        axes.set(ylabel=f"{name} pelts (thousands)", ylim=(0, None), xlim=(1899.7, 1930))
-        axes.spines[["top", "right"]].set_visible(False)
-    panels[0].annotate(" forecast →", (1920, 0.98), xycoords=("data", "axes fraction"), color="gray")
-    panels[1].set_xlabel("year (counts: Hudson's Bay Company, in Hewitt 1921)")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+def draw(fit):
+    figure = Figure()
+    panels = fit.plot_fit(until=1930, ax=figure)
+    for axes in panels:
+        axes.set(ylabel="thousands of pelts", ylim=(0, None))
+    panels[-1].set_xlabel("year (counts: Hudson's Bay Company, in Hewitt 1921)")
     return figure
 
 
@@ -51,7 +39,7 @@ def main(picture="lynx_hare.png"):
     print("Fitting. The first fit after installing also compiles the solver.", flush=True)
     fit = NIFFEstimator(MODEL, random_state=0).fit(pelts["year"], pelts[["hare", "lynx"]])
     print(fit.summary().to_string(float_format="{:.3g}".format))
-    draw(fit, pelts).savefig(picture, dpi=120)
+    draw(fit).savefig(picture, dpi=120)
     print(f"Saved {picture}")
 
 

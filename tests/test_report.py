@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.image import imread
 from sklearn import config_context
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator
 from niff_toolbox.report import page, tables, write_report
@@ -114,6 +114,14 @@ def test_a_failed_write_leaves_the_earlier_report(fit, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         write_report(fit, path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("report.html", "earlier")]
+
+
+def test_a_forecast_that_diverges_is_reported_on_the_page(tmp_path):
+    model = Model({"x": "k*x^2"}, {"y": "x"}, {"k": "normal(0, 0.01)"}, {"x": 1}, noise=0.1, process_noise=0)
+    fit = NIFFEstimator(model, n_draws=64, random_state=0).fit([0.1], [1.0])
+    with pytest.warns(ConvergenceWarning, match="diverged"):
+        path = write_report(fit, tmp_path / "report.html", [500.0])
+    assert "posterior draws diverged" in path.read_text(encoding="utf-8")
 
 
 def test_bad_arguments_are_named(fit, tmp_path):

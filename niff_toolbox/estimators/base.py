@@ -263,6 +263,8 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
     ) -> DataTree:
         """The posterior and the readings as an ``xarray.DataTree`` in ArviZ's schema.
 
+        ArviZ 1 takes it as it is. For ArviZ 0.23, pass it through ``arviz.from_datatree``.
+
         Parameters
         ----------
         log_likelihood, posterior_predictive : bool

@@ -114,7 +114,8 @@ class _Readings:
             dim = _free(f"{key}_dim_0", self.outputs)
             variables[key] = (*_SAMPLE_DIMS[: values.ndim - 2], dim), values[..., rows, i]
             coords[dim] = np.arange(rows.sum())
-            coords |= {_free(f"{key}_{fact}", self.outputs): (dim, own[rows]) for fact, own in self.facts.items()}
+            for fact, own in self.facts.items():  # netCDF takes no space in such a name
+                coords[_free("_".join([*key.split(), fact]), {*self.outputs, *coords})] = dim, own[rows]
         return xr.Dataset(variables, coords)
 
     def pooled(self, values: Floats) -> xr.Dataset:

@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from ..arrays import Floats
 from ..exceptions import shorten
 from ..model.values import require_known
-from .thinning import distinct_dots, envelope, extremes
+from .thinning import distinct_dots, envelope, extremes, lone_dots
 
 MOST_PANELS = 48
 WIDTH = 9.0  # inches
@@ -71,7 +71,7 @@ class Canvas:
 
     def __init__(self, ax: Any, count: int, columns: int, height: float, width: float = WIDTH) -> None:
         self.columns, self.figure = min(columns, count), None
-        self.room = int(10 * width / self.columns)  # in characters
+        self.room = int((12 if self.columns > 3 else 10) * width / self.columns)  # in characters
         if ax is None or isinstance(ax, Figure):
             self.figure = self._sized(ax, width, height * -(-count // self.columns) + 0.8)
             grid = self.figure.add_gridspec(-(-count // self.columns), self.columns)
@@ -80,6 +80,7 @@ class Canvas:
                 axes.spines[["top", "right"]].set_visible(False)
                 axes.tick_params(labelsize="small")
                 axes.ticklabel_format(scilimits=(-3, 5))
+                axes.ticklabel_format(axis="y", useOffset=False)
                 for axis in (axes.xaxis, axes.yaxis):
                     axis.get_offset_text().set_fontsize("small")
                     axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=3))
@@ -143,6 +144,10 @@ def draw_dots(axes: Any, x: Floats, y: Floats, **style: Any) -> None:
     if len(kept):
         size = float(np.clip(22 * (axes.get_position().width / len(kept)) ** 0.35, 1.3, 4.0))
         style = {"marker": "o", "markersize": size, "markeredgewidth": 0, "color": INK} | style
+        if len(kept) > 1000 and len(
+            lone := kept[lone_dots(x[kept], y[kept])]
+        ):  # as fine as the rest, they would be missed
+            axes.plot(x[lone], y[lone], linestyle="none", **style | {"markersize": 3.5, "alpha": 1, "label": None})
         axes.plot(x[kept], y[kept], linestyle="none", rasterized=len(kept) > 2000, **style)
 
 
@@ -151,7 +156,7 @@ def draw_line(axes: Any, x: Floats, y: Floats, **style: Any) -> None:
     turns = np.count_nonzero(np.diff(np.sign(np.diff(y[kept]))))
     plain = {
         "color": MAIN,
-        "linewidth": float(np.clip(150 * axes.get_position().width / (turns + 1), 0.7, 1.3)),
+        "linewidth": float(np.clip(150 * axes.get_position().width / (turns + 1), 0.9, 1.3)),
         "marker": "_" if len(x) == 1 else "",
     }
     axes.plot(x[kept], y[kept], **(plain | style))

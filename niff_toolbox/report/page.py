@@ -6,13 +6,17 @@ import base64
 import io
 import os
 import secrets
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .. import __version__
@@ -23,6 +27,7 @@ from .model_error import inexact_states
 from .runs import model_of
 
 _DPI, _CSS_DPI = 150, 100
+_MOST_SWINGS, _FEW_SWINGS = 60, 10
 
 
 @cache
@@ -48,11 +53,24 @@ def _picture(plot: Callable[..., Any]) -> dict[str, Any]:
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": width, "height": height}
 
 
+def _close_up(fit: Any) -> Callable[..., Any] | None:
+    """A few swings from the middle of the longest record, if it has too many to tell apart."""
+    record = max(fit._posterior.experiments, key=lambda own: (own.end > 0, np.isfinite(own.readings).sum()))
+    readings = pd.DataFrame(record.readings).dropna(how="all")
+    spectra = np.abs(np.fft.rfft((readings - readings.mean()).fillna(0), axis=0))
+    swings = spectra.argmax(0).max()
+    if swings < _MOST_SWINGS:
+        return None
+    first, label = record.timeline.start + record.end / 2, record.timeline.label
+    return partial(fit.plot_fit, experiments=label, since=first, until=first + record.end * _FEW_SWINGS / swings)
+
+
 def _pictures(fit: Any, X: Any, y: Any) -> dict[str, dict[str, Any]]:
     model, unknowns = model_of(fit), len(fit.summary())
     spans_time = any(experiment.end > 0 for experiment in fit._posterior.experiments)
     plots = {
         "fit": partial(fit.plot_fit, X, y),
+        "close_up": spans_time and _close_up(fit),
         "states": partial(fit.plot_states, X),
         "parameters": unknowns > 0 and fit.plot_parameters,
         "pairs": unknowns > 1 and fit.plot_pairs,
@@ -107,15 +125,22 @@ def write_report(
         raise IsADirectoryError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path.name}: the folder {path.parent} does not exist")
+    with warnings.catch_warnings(record=True) as caught:  # the reader must know of a forecast that diverged
+        warnings.simplefilter("always", ConvergenceWarning)
+        pictures = _pictures(fit, X, y)
+    doubts = {str(own.message): own.category for own in caught}
     page = _template("report.html").render(
         _overview(fit),
+        plot_warnings=[text for text, kind in doubts.items() if kind is ConvergenceWarning][:1],
         title=str(title),
         version=__version__,
         equations=tables.equations(fit),
         assumptions=tables.assumptions(fit),
         priors=tables.prior_rows(fit),
         diagnostics=tables.diagnostic_rows(fit),
-        pictures=_pictures(fit, X, y),
+        pictures=pictures,
     )
     _replace_whole(path, page)
+    for text, kind in doubts.items():
+        warnings.warn(text, kind, stacklevel=2)
     return path

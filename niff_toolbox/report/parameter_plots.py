@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .canvas import ACCENT, INK, MAIN, MOST_PANELS, WIDTH, Canvas, chosen, colum
 from .runs import model_of
 
 _DRAWS, _DOTS = 4000, 1000
-_MOST_PAIRED = 6
+_MOST_PAIRED, _FEW_STARTS = 6, 8
 _CENTRAL = np.array([0.05, 0.95])
 _NEAR = 5.0  # a prior up to this much wider than the posterior is shown whole
 
@@ -87,11 +87,13 @@ class _Unknown:
             ratio = np.divide(*np.ptp(np.log(bounds) if self.prior.logarithmic or self.is_log else bounds, axis=1))
         return f"prior {float(f'{ratio:.2g}'):,.7g}× as wide" if 2 <= ratio < np.inf else ""
 
-    def set_axis(self, axes: Axes, which: str) -> None:
+    def set_axis(self, axes: Axes, which: Literal["x", "y"]) -> None:
         axis: Axis = getattr(axes, f"{which}axis")
         if self.is_log:
             axes.set(**{f"{which}scale": "log"})
             axis.set_minor_locator(NullLocator())
+        else:
+            axes.ticklabel_format(axis=which, useOffset=False)
         axis.set_major_locator(LogLocator(numticks=4) if self.is_log else MaxNLocator(3, steps=[1, 2, 5, 10]))
         axes.set(**{f"{which}lim": self.values(self.limits)})
 
@@ -107,7 +109,9 @@ def _named(names: Any, known: Sequence[str]) -> tuple[list[str], list[str]]:
     """The names to draw, and any note. Parameters come first, and noise levels before the many starts."""
     if names is not None:
         return [known[i] for i in chosen("names", names, known, "an unknown")], []
-    kept = set(sorted(known, key=lambda name: "(0)" in name)[:MOST_PANELS])
+    others = [name for name in known if "(0)" not in name]
+    room = MOST_PANELS if len(known) <= MOST_PANELS else min(len(others) + _FEW_STARTS, MOST_PANELS)
+    kept = set([*others, *(name for name in known if "(0)" in name)][:room])
     return [name for name in known if name in kept], left_out(len(kept), len(known), "unknowns")
 
 

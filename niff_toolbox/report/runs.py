@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -100,10 +101,15 @@ def _unseen(given: Experiment, fitted: Experiment | None) -> Experiment:
     return replace(given, readings=readings)
 
 
+def _as_counted(experiment: Experiment) -> str:
+    """Sorts "run 2" before "run 10"."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(experiment.timeline.label))
+
+
 def runs_of(fit: Any, X: Any = None, y: Any = None) -> list[Run]:
     """The fitted experiments, lengthened by the rows of ``X``, and any new ones in it."""
     model, runs = model_of(fit), {}
-    for experiment in fit._posterior.experiments:
+    for experiment in sorted(fit._posterior.experiments, key=_as_counted):
         timeline = experiment.timeline
         last = max(experiment.end, timeline.signals.times[-1])
         runs[timeline.label] = Run(timeline, experiment, None, fit._epochs.get(timeline.label), 0.0, last)

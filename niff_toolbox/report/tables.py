@@ -20,6 +20,7 @@ from .parameter_plots import priors_of
 from .runs import model_of
 from .typeset import rate_of, symbol, typeset
 
+_ROWS_IN_VIEW = 18
 _MEANINGS = {
     "converged": "Whether the method's own test of convergence passed",
     "starts": "Starting points tried",
@@ -30,6 +31,9 @@ _MEANINGS = {
     "effective_draws": "Independent draws that the sample is worth",
     "r_hat": "Agreement of the chains; 1 is perfect",
     "n_steps": "Steps taken",
+    "step_size": "The length of a sampler's step",
+    "particles": "Particles in the filter",
+    "resamplings": "Times that the particles were resampled",
     "n_weights": "Weights in the path",
     "partition": "How the prior's normalizer was found",
     "beta": "The weight of each equation, 1/(2s²) for process noise s",
@@ -54,6 +58,8 @@ def figure(value: float, spread: float = math.nan) -> str:
 
 def summary_rows(fit: Any) -> list[tuple[str, list[str]]]:
     summary = fit.summary()[["mean", "sd", "q05", "q50", "q95"]]
+    if len(summary) > _ROWS_IN_VIEW:  # many starts would push the noise levels out of sight
+        summary = summary.loc[sorted(summary.index, key=lambda name: "(0)" in name)]
     return [(name, [figure(value, row[1]) for value in row]) for name, row in zip(summary.index, summary.to_numpy())]
 
 
@@ -154,7 +160,7 @@ def facts(fit: Any) -> dict[str, str]:
     if len(experiments) > 1:
         found["Experiments"] = f"{len(experiments):,}"
     if math.isfinite(fit.log_evidence_):
-        found["Log evidence"] = figure(fit.log_evidence_, 1.0)
+        found["Log evidence"] = f"{fit.log_evidence_:z,.1f}".replace("-", "\N{MINUS SIGN}")
     return found
 
 

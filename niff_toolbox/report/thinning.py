@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from ..arrays import Floats, Ints
 
@@ -30,6 +31,15 @@ def distinct_dots(x: Floats, y: Floats) -> Ints:
     rows = np.floor(((y - low) / ((high - low) or np.ptp(y) or 1.0) * _ROWS).clip(-1e12, 1e12)).astype(np.int64)
     kept = np.unique(rows * COLUMNS + _cells(x, COLUMNS), return_index=True)[1]
     return finite[np.union1d(kept, [y.argmin(), y.argmax()])]
+
+
+def lone_dots(x: Floats, y: Floats) -> Ints:
+    """The points with next to no others near them."""
+    across, up = _cells(x, 20), _cells(y, 24)
+    counts = ndimage.uniform_filter(
+        np.bincount(24 * across + up, minlength=480).reshape(20, 24) * 9.0, 3, mode="constant"
+    )
+    return np.flatnonzero(counts[across, up] < 2.5)
 
 
 def extremes(x: Floats, y: Floats, count: int = COLUMNS) -> Ints:
