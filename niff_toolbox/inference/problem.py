@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Batch, Floats
+from ..arrays import Batch, Bools, Floats
 from ..kernels import padded
 from ..model.priors import Coordinates
 from ..model.system import System
-from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_SLOPES, GAUSS_VALUES, Mesh
+from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS, Mesh
 from ..records.experiments import Experiment
 from .sweeps import measure_defects
 
@@ -99,6 +100,12 @@ class Problem:
         vars(other).update(vars(self), held=True)
         return other
 
+    @cached_property
+    def _cell_context(self) -> Floats:
+        middles = np.cumsum(GAUSS_WEIGHTS) - GAUSS_WEIGHTS / 2 - GAUSS_POINTS
+        cells = self.mesh.widths[:, None, None] * np.column_stack([np.ones(DEGREE), middles, GAUSS_WEIGHTS])
+        return np.hstack([self.gauss_context, cells.reshape(len(self.gauss), -1)])
+
     def context(self, times: Sequence[Floats]) -> Floats:
         return np.concatenate([e.timeline.context(own) for e, own in zip(self.experiments, times)])
 
@@ -146,11 +153,21 @@ class Problem:
         path[:, self.start_nodes] = starts[..., 0]
         starts[..., 0] = 0.0
         starts[:, :, system.free, 0] = slopes / root
-        dynamics = system.dynamics.jets(self.gauss_context, self.gauss.read(path), parameters)
+        context = self._cell_context if system.softened else self.gauss_context
+        dynamics = (system.softened or system.dynamics).jets(context, self.gauss.read(path), parameters)
         outputs = system.outputs.jets(self.reading_context, self.stations.read(path), parameters)
         defects = np.empty_like(path)
         measure_defects(self.mesh.widths, path, dynamics, defects)
         return Evaluation(theta_slope, dynamics, outputs, starts, defects, energy.sum(1), root, pull / root)
+
+    def ramping(self, expansion: Expansion) -> Bools:
+        """The slots of a lone member in which a softened jump is under way."""
+        if self.system.softened is None:
+            return np.zeros(len(self.mesh), bool)
+        point = expansion.point
+        parameters = self.system.all_parameters(self.theta.values(point.theta))
+        hard = self.system.dynamics.values(self.gauss_context, self.gauss.read(point.path), parameters)
+        return ~np.isclose(hard, expansion.evaluation.dynamics[..., 0], 1e-9, 0).reshape(len(self.mesh), -1).all(1)
 
     def expand(self, point: Point, evaluation: Evaluation | None = None) -> Expansion:
         """An evaluation may be reused where only the noise levels have changed."""

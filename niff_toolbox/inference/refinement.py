@@ -123,9 +123,11 @@ def estimate_error(problem: Problem, point: Point) -> MeshError:
     # A state known almost exactly, as at a stated start, is judged by its usual uncertainty.
     usual, least = coarse.variance[real].mean((0, 1)), (1e-5 * problem.scales) ** 2
     yardstick = np.sqrt(coarse.variance.mean(1) + 0.1 * usual + least)
-    drift = (np.abs(finer.mean - coarse.mean).max(1) / yardstick)[real].max(1)
+    # Inside a piece that holds a jump no polynomial is right. Such a piece is judged by what follows it.
+    smooth = real & ~problem.ramping(coarse.expansion)
+    drift = (np.abs(finer.mean - coarse.mean).max(1) / yardstick * smooth[:, None])[real].max(1)
     floor = _WIDENING_FLOOR * usual + least
-    widening = np.abs(np.sqrt((finer.variance + floor) / (coarse.variance + floor)) - 1).max((1, 2)) * real
+    widening = np.abs(np.sqrt((finer.variance + floor) / (coarse.variance + floor)) - 1).max((1, 2)) * smooth
     shift, most = finer.theta - coarse.theta, 1 - 1e-3 * (len(drift) > 2000)
     sizes = [
         np.quantile(drift, most),

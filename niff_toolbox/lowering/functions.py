@@ -23,22 +23,22 @@ def _binary(operation: str) -> Function:
 
 
 def _minimum(g: Graph, a: Any, b: Any, *more: Any) -> Ints:
-    return reduce(lambda x, y: g.each("where", g.each("lt", y, x), y, x), (b, *more), a)
+    return reduce(lambda x, y: g.each("where", g.each("bend", y, x), y, x), (b, *more), a)
 
 
 def _maximum(g: Graph, a: Any, b: Any, *more: Any) -> Ints:
-    return reduce(lambda x, y: g.each("where", g.each("lt", x, y), y, x), (b, *more), a)
+    return reduce(lambda x, y: g.each("where", g.each("bend", x, y), y, x), (b, *more), a)
 
 
 def _sigmoid(g: Graph, a: Any) -> Ints:
     # Only exp(-|a|) is formed, so neither the value nor its derivative overflows.
-    negative = g.each("lt", a, g.zero)
+    negative = g.each("bend", a, g.zero)
     small = g.each("exp", g.each("where", negative, a, g.each("neg", a)))
     return g.each("div", g.each("where", negative, small, g.one), g.each("add", g.one, small))
 
 
 def _softplus(g: Graph, a: Any) -> Ints:
-    negative = g.each("lt", a, g.zero)
+    negative = g.each("bend", a, g.zero)
     small = g.each("exp", g.each("where", negative, a, g.each("neg", a)))
     return g.each("add", g.each("where", negative, g.zero, a), g.each("log1p", small))
 

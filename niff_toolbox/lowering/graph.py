@@ -23,6 +23,7 @@ PRIMITIVES: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "neg": np.negative,
     "lt": lambda a, b: 1.0 * (a < b),
+    "bend": lambda a, b: 1.0 * (a < b),  # chooses between branches that meet, as in max
     "le": lambda a, b: 1.0 * (a <= b),
     "eq": lambda a, b: 1.0 * (a == b),
     "where": lambda condition, a, b: np.where(condition != 0, a, b),
@@ -168,6 +169,15 @@ class Graph:
 def with_jacobian(program: Program, variables: Sequence[Node]) -> Program:
     """A program that gives each result followed by its derivative in each variable (forward mode)."""
     graph = Graph()
+    copies, slopes = copy_with_slopes(graph, program, variables)
+    rows = [[copies[i], *(slopes[i].get(v, graph.zero) for v in variables)] for i in program.results]
+    return graph.program([entry for row in rows for entry in row])
+
+
+def copy_with_slopes(
+    graph: Graph, program: Program, variables: Sequence[Node]
+) -> tuple[list[int], list[dict[Node, int]]]:
+    """For each node of a program, its copy in a graph and the derivatives that may not be zero."""
     copies: list[int] = []
     slopes: list[dict[Node, int]] = []
     wanted = set(variables)
@@ -179,8 +189,7 @@ def with_jacobian(program: Program, variables: Sequence[Node]) -> Program:
         operands = [copies[operand] for operand in node[1:]]
         copies.append(graph(node[0], *operands))
         slopes.append(_chain(graph, node[0], copies[-1], operands, [slopes[i] for i in node[1:]]))
-    rows = [[copies[i], *(slopes[i].get(v, graph.zero) for v in variables)] for i in program.results]
-    return graph.program([entry for row in rows for entry in row])
+    return copies, slopes
 
 
 def _chain(
@@ -242,4 +251,4 @@ def _partial(g: Graph, operation: str, result: int, operands: list[int], positio
         "atanh": lambda: inverse(g("sub", one, square(a))),
         "erf": lambda: g("mul", g.constant(2 / math.sqrt(math.pi)), g("exp", g("neg", square(a)))),
     }
-    return g.zero if operation in ("lt", "le", "eq", "floor", "finite") else rules[operation]()
+    return g.zero if operation in ("lt", "bend", "le", "eq", "floor", "finite") else rules[operation]()

@@ -24,7 +24,7 @@ Routine = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, ctypes.c_ssize_t, *[ctypes.c_
 _SIGNATURE = types.void(types.intp, types.intp, *[types.CPointer(types.float64)] * 4)
 _DOUBLE = ir.DoubleType()
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
-_COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
+_COMPARISONS = {"lt": "<", "bend": "<", "le": "<=", "eq": "=="}
 _LLVM_INTRINSICS = {"abs": "fabs", "floor": "floor", "sqrt": "sqrt"}
 
 

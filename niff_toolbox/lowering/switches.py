@@ -21,7 +21,7 @@ def switch_times(program: Program, parameters: Floats, first: float, last: float
         if operation in PRIMITIVES:
             if all(operand in known for operand in operands):
                 known[index] = any(known[operand] for operand in operands)
-                if known[index] and operation in ("lt", "le", "abs", "floor"):
+                if known[index] and operation in ("lt", "bend", "le", "abs", "floor"):
                     switches.append(index)
         elif operation == "constant" or (operation == "parameter" and not np.isnan(parameters[operands[0]])):
             known[index] = False

@@ -44,12 +44,12 @@ def _softplus(g: Graph, a: Any, beta: Any = 1, threshold: Any = None) -> Ints:
 
 def _leaky_relu(g: Graph, a: Any, slope: Any = None) -> Ints:
     below = g.each("mul", g.constant(0.01) if slope is None else slope, a)
-    return g.each("where", g.each("lt", g.zero, a), a, below)
+    return g.each("where", g.each("bend", g.zero, a), a, below)
 
 
 def _elu(g: Graph, a: Any, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Ints:
     below = g.each("mul", alpha, g.each("expm1", g.each("mul", input_scale, a)))
-    return g.each("mul", scale, g.each("where", g.each("lt", g.zero, a), a, below))
+    return g.each("mul", scale, g.each("where", g.each("bend", g.zero, a), a, below))
 
 
 def _gelu(g: Graph, a: Any) -> Ints:
@@ -69,7 +69,7 @@ def _solve(g: Graph, matrix: Any, right: Any) -> Ints:
     rows = list(np.column_stack([matrix, right]))
     for i in range(size):
         for j in range(i + 1, size):
-            swap = g.each("lt", g.each("abs", rows[i][i]), g.each("abs", rows[j][i]))
+            swap = g.each("bend", g.each("abs", rows[i][i]), g.each("abs", rows[j][i]))
             rows[i], rows[j] = (
                 g.each("where", swap, rows[j], rows[i]),
                 g.each("where", swap, rows[i], rows[j]),

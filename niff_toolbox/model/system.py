@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Floats
 from ..lowering.fields import Field, NativeField
+from ..lowering.softening import EXTRA_CONTEXT, softened
 from ..lowering.switches import switch_times
 from .declaration import Declaration
 from .priors import Prior
@@ -21,6 +23,7 @@ class System:
         self.normalized = True  # whether the prior on paths is divided by Z
         self.notes: list[str] = []
         self.dynamics, self.outputs = self._field("dynamics"), self._field("outputs")
+        self.softened = self._softened()
         initial = model.programs["initial"]
         self._initial = None if initial is None else NativeField(model.layout, initial)
         self._computed = np.array([isinstance(entry, str) for entry in model.initial])
@@ -38,6 +41,14 @@ class System:
         if reason:
             self.notes.append(f"{key} runs by the slower {field.route} route, not as native code: {reason}")
         return field
+
+    def _softened(self) -> Field | None:
+        """The dynamics as a mesh should see them, where that differs."""
+        layout = self.model.layout
+        if not isinstance(self.dynamics, NativeField):
+            return None
+        program = softened(self.dynamics.program, layout.n_context, layout.unknown)
+        return program and NativeField(replace(layout, n_context=layout.n_context + EXTRA_CONTEXT), program)
 
     def to_coordinates(self, states: Floats) -> Floats:
         return np.log(states, out=np.array(states, np.float64), where=self.model.positive)
@@ -75,5 +86,5 @@ class System:
 
     def with_dynamics(self, dynamics: Field) -> System:
         other = copy.copy(self)
-        other.dynamics = dynamics
+        other.dynamics, other.softened = dynamics, None
         return other
