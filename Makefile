@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/python examples/lynx_hare.py
 
 test: lint
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/installed
 	$(BIN)/ruff check .

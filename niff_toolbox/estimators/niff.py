@@ -11,6 +11,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Floats
+from ..diagnostics.convergence import convergence
+from ..diagnostics.findings import Findings
+from ..diagnostics.misfit import misfit
+from ..diagnostics.priors import prior_conflicts
+from ..diagnostics.separability import separability
+from ..diagnostics.stuck import without_stuck_readings
 from ..exceptions import require_choice, require_positive, shorten
 from ..inference.engine import infer
 from ..model.declaration import Declaration
@@ -18,6 +24,8 @@ from ..model.model import Model
 from ..model.system import System
 from ..model.values import per_element
 from ..paths.bases import HybridPath, LinearPath
+from ..posterior.blend import Blend
+from ..posterior.model_error import model_error
 from ..posterior.outer import posterior_of
 from ..progress import Report
 from ..records.experiments import Experiment
@@ -25,6 +33,7 @@ from ..stochastic.settings import NPSGLD, NSGLD, NSVI, Method
 from .base import Fitted, StateEstimator
 
 _METHODS = {"nsvi": NSVI, "npsgld": NPSGLD, "nsgld": NSGLD}
+_CHECKED_DRAWS = 512
 
 
 class NIFFEstimator(StateEstimator):
@@ -141,19 +150,39 @@ class NIFFEstimator(StateEstimator):
         if (method, self.partition) == ("laplace", "nested"):
             raise ValueError("partition='nested' needs an inner loop: use inference='nsvi' or 'npsgld'")
         system.normalized = self.partition != "none"
+        experiments, findings = without_stuck_readings(system.model, experiments)
         is_plain = all(setting is None for setting in (self.path, betas, self.kernel))
         if is_plain and isinstance(method, str) and self.partition != "nested":
             result = infer(system, experiments, method == "auto", rng, report)
+            posterior, main = posterior_of(result, rng), result.peaks[0]
             evidence = result.log_evidence if system.normalized else math.nan
-            return Fitted(posterior_of(result, rng), evidence, result.diagnostics, result.doubts)
+            findings += convergence(result) + prior_conflicts(main.laplace.center)
+            findings += misfit(main.found, rng, main.laplace.center.joint)
+        else:
+            # These load PyTorch, which takes seconds.
+            from ..posterior.weights import WeightPosterior
+            from ..stochastic.engine import Plan, infer_on_path
 
-        # These load PyTorch, which takes seconds.
-        from ..posterior.weights import WeightPosterior
-        from ..stochastic.engine import Plan, infer_on_path
+            plan = Plan(method, self.path, betas, self.kernel, self.partition)
+            found = infer_on_path(system, experiments, plan, rng, report)
+            posterior, evidence = WeightPosterior(found), found.log_evidence
+            findings += Findings(found.diagnostics, found.doubts)
+        largest = posterior.modes[0] if isinstance(posterior, Blend) else posterior
+        findings += separability(largest, largest.named(largest.draw(_CHECKED_DRAWS, rng, joint=False)))
+        return Fitted(posterior, evidence, findings.facts, findings.doubts)
 
-        plan = Plan(method, self.path, betas, self.kernel, self.partition)
-        found = infer_on_path(system, experiments, plan, rng, report)
-        return Fitted(WeightPosterior(found), found.log_evidence, found.diagnostics, found.doubts)
+    def predict_model_error(self, X: Any, return_std: bool = False) -> Any:
+        """The posterior mean of ``x' − f``, shape (rows, states): what each equation lacks, in its own units.
+
+        It is an average over the shortest time that the readings resolve. It is zero where the model states
+        ``process_noise=0``, and on average beyond the readings.
+        """
+        posterior, table, draws, rng = self._prepare(X)
+        mean, std = model_error(posterior, table, draws, rng)
+        if (positive := posterior.system.model.positive).any():
+            sizes = np.where(positive, self.predict_states(X), 1.0)  # their equations are held in the logarithm
+            mean, std = mean * sizes, std * sizes
+        return (mean, std) if return_std else mean
 
 
 def _by_state(key: str, value: Any, model: Declaration) -> list[float | None]:

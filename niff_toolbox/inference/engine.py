@@ -1,117 +1,117 @@
-"""The default engine from end to end, and what it has to say about its own result."""
+"""The default engine from end to end."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
+from scipy import special
 
-from ..exceptions import ModelMismatchWarning
+from ..arrays import Floats
 from ..model.system import System
 from ..progress import Report
 from ..records.experiments import Experiment
-from .importance import FEW_DRAWS, Correction, correct
+from .balance import Candidate
+from .importance import Correction, correct
 from .laplace import Laplace, fit_laplace
-from .search import Candidate, search
-from .survey import survey
+from .search import rival_modes, search
+from .survey import Survey, survey
 from .tails import error_in_tails
+from .twins import are_distinct, spreads_of, unknowns_of
 
-_WORRYING_MESH_ERROR = 0.5
-_WORRYING_SPREAD = 1.0
 _MOST_MESHES = 6
 _MOST_PIECES_TO_RESAMPLE = 2000
-_WRONG_NOISE = 2.0
+_NO_CONTEST = 7.0  # log evidence, by Laplace's method
+_LEAST_SHARE = 0.01
+
+
+@dataclass
+class Peak:
+    """One mode's part of the posterior."""
+
+    found: Candidate
+    laplace: Laplace
+    correction: Correction | None
+
+    @property
+    def log_evidence(self) -> float:
+        return (self.correction or self.laplace).log_evidence
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.laplace.mode.remaining < 1 and self.laplace.center.sample.settled.gain[0] < 1)
 
 
 @dataclass
 class Result:
-    laplace: Laplace
-    correction: Correction | None
-    log_evidence: float
-    diagnostics: dict[str, Any]
-    doubts: list[Warning]
+    peaks: list[Peak]  # the largest first
+    starts: int
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp([peak.log_evidence for peak in self.peaks]))
+
+    @property
+    def shares(self) -> Floats:
+        return special.softmax([peak.log_evidence for peak in self.peaks])
 
 
 def infer(
     system: System, experiments: Sequence[Experiment], check: bool, rng: np.random.Generator, report: Report
 ) -> Result:
+    """With ``check``, other modes are sought and each Laplace fit is tested against the marginal."""
     with np.errstate(all="ignore"):  # trial steps may overflow, and are then refused
         surveyed = survey(system, experiments)
-        found, starts = search(system, experiments, surveyed, rng, report)
-        for attempt in range(_MOST_MESHES):
-            laplace = fit_laplace(found, surveyed, report)
-            if not np.isfinite(laplace.log_evidence):
-                raise ValueError(
-                    "the equations gave NaN or overflowed near the best fit. Check them, list the states that "
-                    "must stay above zero as positive, and keep the priors to values for which they are defined."
-                )
-            correction = correct(laplace, rng, report) if check else None
-            error, mesh = error_in_tails(correction) if correction else (0.0, None)
-            laplace.mesh_error = max(laplace.mesh_error, error)
-            if mesh is None or attempt == _MOST_MESHES - 1 or len(mesh) > _MOST_PIECES_TO_RESAMPLE:
-                break
-            problem, point = found.problem.on(mesh, found.point)
-            found = replace(found, problem=problem, point=point)
-    converged = bool(laplace.mode.remaining < 1 and laplace.center.sample.settled.gain[0] < 1)
-    diagnostics = {
-        "converged": converged,
-        "starts": starts,
-        "pieces": len(laplace.center.marginal.problem.mesh) - len(experiments),
-        "mesh_error": laplace.mesh_error,
-        "posterior": "importance sampling" if correction and correction.sample else "laplace",
-        "laplace_error": correction.spread if correction else np.nan,
-        "effective_draws": correction.effective_size if correction else np.nan,
-    }
-    doubts = _doubts(found, laplace, correction, converged)
-    return Result(laplace, correction, (correction or laplace).log_evidence, diagnostics, doubts)
-
-
-def _doubts(found: Candidate, laplace: Laplace, correction: Correction | None, converged: bool) -> list[Warning]:
-    troubles = []
-    if not converged and not (correction and correction.effective_size >= FEW_DRAWS):
-        troubles.append(
-            "The search for the posterior's mode did not converge, so the result may be wrong. Narrow the "
-            "priors, or smooth any sign(), abs() or where() of a state."
-        )
-    if laplace.mesh_error > _WORRYING_MESH_ERROR:
-        troubles.append(
-            f"The mesh reached its limit, and a finer one still moves the result by {laplace.mesh_error:.2g} "
-            "standard deviations. Smooth any jump in the equations, or allow some process_noise."
-        )
-    if correction and np.isnan(correction.effective_size) and correction.spread > _WORRYING_SPREAD:
-        troubles.append(
-            "The posterior is far from Gaussian and the problem is too large to correct by sampling, so the "
-            "intervals may be wrong. Give the noise levels and poorly determined parameters narrower priors."
-        )
-    if correction and correction.effective_size < FEW_DRAWS:
-        troubles.append(
-            f"The posterior is far from Gaussian and sampling it gave only {correction.effective_size:.0f} "
-            "effective draws, so the estimates and intervals may be wrong. Give poorly determined parameters "
-            "narrower priors, or state the noise levels."
-        )
-    return [*map(ConvergenceWarning, troubles), *mismatch(found)]
-
-
-def mismatch(found: Candidate) -> list[Warning]:
-    model, doubts = found.problem.system.model, list[Warning]()
-    correlated = [f"{name!r} ({r:.2f})" for name, r in zip(model.outputs, found.correlations) if r]
-    if correlated:
-        doubts.append(
-            ModelMismatchWarning(
-                f"Neighbouring residuals of {', '.join(correlated)} are correlated, so the intervals are too "
-                "narrow or the fit is wrong. Check the equations and that the priors cover the truth, or let "
-                "process_noise be 'auto'."
+        best, found = search(system, experiments, surveyed, rng, report)
+        peaks: list[Peak] = []
+        for mode in rival_modes(found, surveyed, report) if check else [best]:
+            peak = Peak(mode, fit_laplace(mode, surveyed, report), None)
+            is_new = all(are_distinct(peak.laplace.center.joint, other.laplace.center.joint) for other in peaks)
+            if np.isfinite(peak.log_evidence) and is_new and (peak.converged or not peaks):
+                peaks.append(peak)
+        if not peaks:
+            raise ValueError(
+                "the equations gave NaN or overflowed near the best fit. Check them, list the states that "
+                "must stay above zero as positive, and keep the priors to values for which they are defined."
             )
-        )
-    for name, size in zip(model.outputs, found.sizes):
-        if size > _WRONG_NOISE:
-            doubts.append(
-                ModelMismatchWarning(
-                    f"The residuals of {name!r} are {size:.2g} times as large as its noise allows, so the intervals "
-                    "are too narrow or the fit is wrong. Check the equations, or leave the noise level to be learned."
-                )
-            )
-    return doubts
+        if check:
+            least = max(peak.log_evidence for peak in peaks) - _NO_CONTEST
+            peaks = [_corrected(peak, surveyed, rng, report) for peak in peaks if peak.log_evidence > least]
+            peaks = _without_overlap(peaks)
+    return Result(peaks, len(found))
+
+
+def _corrected(peak: Peak, surveyed: Survey, rng: np.random.Generator, report: Report) -> Peak:
+    found, laplace = peak.found, peak.laplace
+    for attempt in range(_MOST_MESHES):
+        correction = correct(laplace, rng, report)
+        error, mesh = error_in_tails(correction)
+        laplace.mesh_error = max(laplace.mesh_error, error)
+        if mesh is None or attempt == _MOST_MESHES - 1 or len(mesh) > _MOST_PIECES_TO_RESAMPLE:
+            break
+        problem, point = found.problem.on(mesh, found.point)
+        finer = fit_laplace(found := replace(found, problem=problem, point=point), surveyed, report)
+        if not np.isfinite(finer.log_evidence):
+            break
+        laplace = finer
+    return Peak(found, laplace, correction)
+
+
+def _without_overlap(peaks: list[Peak]) -> list[Peak]:
+    """A mode's sample may have reached another's ground. Each keeps only the draws that are nearest to it."""
+    if len(peaks) == 1:
+        return peaks
+    centers = [peak.laplace.center for peak in peaks]
+    middles = np.vstack([unknowns_of(center.point) for center in centers])
+    spreads = np.array([spreads_of(center.joint) for center in centers])
+    for own, peak in enumerate(peaks):
+        correction = peak.correction
+        if correction and correction.sample and correction.weights is not None:
+            draws = unknowns_of(correction.sample.settled.point)[:, None]
+            distances = 0.5 * (((draws - middles) / spreads) ** 2).sum(2) + np.log(spreads).sum(1)
+            weights = correction.weights * (distances.argmin(1) == own)
+            correction.weights = weights / weights.sum()
+            correction.log_evidence += np.log(weights.sum())
+    result = Result(sorted(peaks, key=lambda peak: -peak.log_evidence), 0)
+    return [peak for peak, share in zip(result.peaks, result.shares) if share > _LEAST_SHARE]

@@ -109,6 +109,10 @@ class Factor:
         """Shape (members, stations, states, states). ``covariance`` is the parameters'; none holds them."""
         return self._propagate(covariance, stations, outputs=False)[1]
 
+    def leverages(self, covariance: Floats) -> Floats:
+        """The share of each reading's own fitted value that it decides, shape (members, readings, outputs)."""
+        return self._propagate(covariance, self.problem.stations, outputs=True)[1] * self.expansion.gains**2
+
     def balance(self, forcing: Floats, covariance: Floats | None = None) -> tuple[Floats, Floats]:
         """The upward and downward pulls of the evidence on the log of each noise level.
 

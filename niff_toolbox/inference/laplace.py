@@ -8,18 +8,19 @@ import numpy as np
 
 from ..arrays import Floats
 from ..progress import Report
+from .balance import Candidate
 from .factor import Factor
 from .levels import Levels, levels_of, rescaled
 from .marginal import Center, Marginal, Mode, climb
 from .newton import descend
 from .profiles import Profile, linearized_evidence, scan, scan_ridge, sketch
 from .refinement import estimate_error, graded, most_slots, refined
-from .search import Candidate
 from .survey import Survey
 
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
 _SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log density than this
 _RIDGE_FREEDOM = 30.0
+_HARMLESS_ERROR = 0.2  # standard deviations
 _VAGUE_START = 0.7  # in the logarithm of a positive state
 _RIDGE_BUDGET = _SCAN_BUDGET = 10.0  # in the seconds of Problem.cost
 
@@ -63,11 +64,16 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
     vague = ((spreads > _VAGUE_START) & problem.system.model.positive[problem.system.free]).any(1)
     if vague.any():
         problem, point = problem.on(graded(problem.mesh, vague), point)
+    history = []
     for attempt in range(15):
         report("refining the mesh", 0.3)
         error = estimate_error(problem, point)
+        history.append((problem, point, error))
         if error.size < error.tolerance or attempt == 14:
             break
+        if attempt > 1 and 0.8 * history[-3][2].size < error.size < _HARMLESS_ERROR:
+            problem, point, error = min(history[-3:], key=lambda entry: entry[2].size * len(entry[0].mesh))
+            break  # what is left is not the mesh's doing
         mesh = refined(problem, error, error.tolerance)
         if len(mesh) > most_slots(problem, survey) or len(mesh) == len(problem.mesh):
             break

@@ -34,7 +34,7 @@ class Merit:
         return total + self.problem.theta.energy(expansion.point.theta)[0] if self.with_theta else total
 
 
-def _backtrack(
+def backtrack(
     problem: Problem, expansion: Expansion, step: Step, merit: Merit, start: Floats, gain: Floats
 ) -> tuple[Expansion, Bools]:
     """Shorten each member's step until the merit falls. Members for which it never does stay put."""
@@ -121,7 +121,7 @@ class Descent:
     def advanced(self) -> Expansion:
         """The expansion after that step, or as much of it as helps."""
         start, gain = self.merit(self.expansion), np.array([self.gain])
-        return _backtrack(self.factor.problem, self.expansion, self.step, self.merit, start, gain)[0]
+        return backtrack(self.factor.problem, self.expansion, self.step, self.merit, start, gain)[0]
 
     @property
     def factor(self) -> Factor:
@@ -143,7 +143,7 @@ def descend(problem: Problem, expansion: Expansion, tolerance: float, max_steps:
         converged = bool(gain[0] < tolerance)
         if converged or taken == max_steps or not np.isfinite(gain[0]):
             break
-        expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
+        expansion, moved = backtrack(problem, expansion, step, merit, start, gain)
         if not moved[0]:
             break
     return Descent(joint, step, float(gain[0]), converged, merit)
@@ -188,6 +188,6 @@ def settle(problem: Problem, point: Point, tolerance: float, max_steps: int = 20
             expansion, step = expansion[~done], step[~done]
             members, start, gain = members[~done], start[~done], gain[~done]
             merit.knees = merit.knees[~done]
-        expansion, moved = _backtrack(problem, expansion, step, merit, start, gain)
+        expansion, moved = backtrack(problem, expansion, step, merit, start, gain)
         stuck = ~moved
     return finished[0] if len(finished) == 1 else Settled.join(finished)[np.argsort(np.concatenate(order))]

@@ -167,7 +167,8 @@ class Problem:
         point = expansion.point
         parameters = self.system.all_parameters(self.theta.values(point.theta))
         hard = self.system.dynamics.values(self.gauss_context, self.gauss.read(point.path), parameters)
-        return ~np.isclose(hard, expansion.evaluation.dynamics[..., 0], 1e-9, 0).reshape(len(self.mesh), -1).all(1)
+        same = np.isclose(hard, expansion.evaluation.dynamics[..., 0], 1e-9, 0)
+        return np.asarray(~same.reshape(len(self.mesh), -1).all(1))
 
     def expand(self, point: Point, evaluation: Evaluation | None = None) -> Expansion:
         """An evaluation may be reused where only the noise levels have changed."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Bools, Floats
 from ..lowering.fields import Field
@@ -57,14 +58,16 @@ def wide_prior(is_positive: bool, center: float, spread: float) -> Prior:
     return Prior(Normal(center, spread), logarithmic=bool(is_positive))
 
 
-def _stated_levels(system: System, context: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+def _stated_levels(system: System, context: Floats, parameters: Floats, normals: Floats) -> tuple[Floats, Floats]:
     """Each experiment's initial states where the model states them, else NaN, and the sizes they imply."""
     levels = system.to_states(system.stated_start(context, parameters[None])[0, :, :, 0])
     widths = np.zeros(levels.shape[1])
-    for i in system.free:
+    for i, normal in zip(system.free, normals):
         prior = system.model.initial[i]
         low, levels[:, i], high = (
-            prior.quantile(np.array([0.16, 0.5, 0.84])) if isinstance(prior, Prior) else [np.nan] * 3
+            prior.quantile(np.array([0.16, special.ndtr(normal.clip(-2, 2)), 0.84]))
+            if isinstance(prior, Prior)
+            else [np.nan] * 3
         )
         widths[i] = (high - low) / 2
     return levels, np.where(np.abs(levels).max(0) > 0, np.abs(levels).max(0), widths)
@@ -93,6 +96,9 @@ def _flat_start(
         np.isnan(stated_noise), survey.noise_guess, np.maximum(stated_noise, 1e-3 * survey.additive_spread)
     )
     local = np.zeros((1, len(experiments), len(priors)))
+    for position, (i, prior) in enumerate(zip(system.free, priors)):
+        if model.initial[i] is not None:
+            local[0, :, position] = np.nan_to_num(prior.coordinate(levels[:, i]), posinf=0, neginf=0)
     return problem, Point(theta[None], local, path[None], noise[None], scales[None] * np.sqrt(survey.rate))
 
 
@@ -149,13 +155,17 @@ def _simulated(
 
 
 def starting_point(
-    system: System, experiments: Sequence[Experiment], survey: Survey, theta: Floats
+    system: System, experiments: Sequence[Experiment], survey: Survey, theta: Floats, normals: Floats | None = None
 ) -> tuple[Problem, Point]:
-    """The observed states smoothed through the readings, the hidden ones level, and the equations loose."""
+    """The observed states smoothed through the readings, the hidden ones level, and the equations loose.
+
+    ``normals`` place the free initial states in their priors, by default at the medians.
+    """
+    normals = np.zeros(len(system.free)) if normals is None else normals
     model, coordinates = system.model, parameter_coordinates(system)
     parameters, nudged = system.all_parameters(coordinates.values(theta + np.array([[0.0], [0.5]])))
     start_context = np.concatenate([e.timeline.context(np.zeros(1)) for e in experiments])
-    levels, stated = _stated_levels(system, start_context, parameters)
+    levels, stated = _stated_levels(system, start_context, parameters, normals)
     unstated = [i for i in system.free if model.initial[i] is None]
     for _, i in np.argwhere(~np.isfinite(levels) | (model.positive & (levels <= 0))):
         if i not in unstated:

@@ -28,7 +28,9 @@ def softened(program: Program, n_context: int, unknown: tuple[int, ...]) -> Prog
     ramped: set[int] = set()  # truth values that may lie between 0 and 1
 
     def ramp(index: int, low: int, high: int) -> int | None:
-        moving = {v: g("sub", slopes[high].get(v, g.zero), slopes[low].get(v, g.zero)) for v in slopes[low] | slopes[high]}
+        moving = {
+            v: g("sub", slopes[high].get(v, g.zero), slopes[low].get(v, g.zero)) for v in slopes[low] | slopes[high]
+        }
         moving = {variable: slope for variable, slope in moving.items() if slope != g.zero}
         rates = [g("mul", g("abs", moving[v]), speeds[r]) for v, r in zip(states, program.results) if v in moving]
         if uncertain.isdisjoint(moving) or not (rates or _TIME in moving):
@@ -81,7 +83,9 @@ def _magnitudes(g: Graph, program: Program, hard: list[int]) -> list[int]:
         elif operation == "neg":
             sizes.append(sizes[operands[0]])
         elif operation in ("add", "sub", "where"):
-            sizes.append(g("add", *(g("finite", sizes[i]) if operation == "where" else sizes[i] for i in operands[-2:])))
+            sizes.append(
+                g("add", *(g("finite", sizes[i]) if operation == "where" else sizes[i] for i in operands[-2:]))
+            )
         elif operation in ("mul", "div"):
             a, b = operands
             sizes.append(g(operation, sizes[a], sizes[b] if operation == "mul" else g("abs", hard[b])))

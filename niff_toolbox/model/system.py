@@ -48,7 +48,8 @@ class System:
         if not isinstance(self.dynamics, NativeField):
             return None
         program = softened(self.dynamics.program, layout.n_context, layout.unknown)
-        return program and NativeField(replace(layout, n_context=layout.n_context + EXTRA_CONTEXT), program)
+        wider = replace(layout, n_context=layout.n_context + EXTRA_CONTEXT)
+        return None if program is None else NativeField(wider, program)
 
     def to_coordinates(self, states: Floats) -> Floats:
         return np.log(states, out=np.array(states, np.float64), where=self.model.positive)

@@ -33,6 +33,7 @@ def basis_slope(shares: Floats) -> Floats:
 
 
 GAUSS_VALUES, GAUSS_SLOPES = basis(GAUSS_POINTS), basis_slope(GAUSS_POINTS)
+_INTEGRALS = np.linalg.inv(GAUSS_SLOPES[:, 1:]) / np.sqrt(GAUSS_WEIGHTS)
 
 
 def brownian_modes(shares: Floats, degrees: range) -> Floats:
@@ -130,6 +131,12 @@ class Mesh:
         """The same shares of every slot. In an opening slot they all stand for the initial state."""
         everywhere = np.where(self.widths[:, None] > 0, shares, 1.0).ravel()
         return self.stations(np.repeat(np.arange(len(self)), len(shares)), everywhere)
+
+    def integrated(self, defects: Floats) -> Floats:
+        """The running integral, as a path, of a rate given as ``sweeps.measure_defects`` weights it."""
+        slots = defects.reshape(len(defects), len(self), DEGREE, -1)
+        rises = np.sqrt(self.widths)[:, None, None] * (_INTEGRALS @ slots)
+        return (rises + (np.cumsum(rises[:, :, -1], 1) - rises[:, :, -1])[:, :, None]).reshape(defects.shape)
 
     def transfer(self, paths: Floats, other: Mesh) -> Floats:
         """Paths on this mesh, as paths on another."""

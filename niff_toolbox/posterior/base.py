@@ -49,6 +49,15 @@ class Posterior(ABC):
         """
 
     @property
+    def process_freedom(self) -> float:
+        """How many degrees of freedom of the process noise the readings determine."""
+        raise NotImplementedError
+
+    def drifts(self, draws: Draws, times: Sequence[Floats], rng: np.random.Generator) -> Iterator[Floats]:
+        """As :meth:`paths`, for an integral of ``x' − f``. Only its changes within an experiment have meaning."""
+        raise NotImplementedError
+
+    @property
     def labels(self) -> list[Hashable]:
         return [experiment.timeline.label for experiment in self.experiments]
 

@@ -17,6 +17,7 @@ from ..paths.piecewise import DEGREE, Stations, brownian_modes, unresolved_varia
 from .base import Draws, Posterior
 
 _EXTRA_MODES = 24
+_CELLS_AT_ONCE = 1_000_000
 
 
 @dataclass
@@ -57,18 +58,45 @@ class PathMixture(Posterior):
             initial = self.problem.local.values(local)
         return AnchoredDraws(parameters, noise, process_noise, initial, anchors, steps, normals)
 
-    def paths(
-        self, draws: Draws, times: Sequence[Floats], most: int, rng: np.random.Generator, joint: bool
-    ) -> Iterator[tuple[np.ndarray, Floats]]:
-        assert isinstance(draws, AnchoredDraws)
-        problem, stations = self.problem, self.problem.mesh.locate(times)
+    def _factors(self, draws: AnchoredDraws, most: int) -> Iterator[tuple[Factor, Ints, Ints]]:
+        """The anchors' factors in batches, each with its draws and the member that owns each."""
+        problem = self.problem
         order = np.argsort(draws.anchors, kind="stable")
         used, firsts, owners = np.unique(draws.anchors[order], return_index=True, return_inverse=True)
         bounds = np.r_[firsts, len(order)]
         for batch in slices(len(used), min(problem.batch_size, max(most // 8, 1))):
             factor = Factor(problem, problem.expand(self.anchors[used[batch]]))
             mine = slice(bounds[batch.start], bounds[batch.stop])
-            members, own = order[mine], owners[mine] - batch.start
+            yield factor, order[mine], owners[mine] - batch.start
+
+    @property
+    def process_freedom(self) -> float:
+        anchors = self.anchors[:: -(-len(self.anchors) // min(8, self.problem.batch_size))]
+        factor = Factor(self.problem, self.problem.expand(anchors))
+        freedom = factor.balance(factor.expansion.forcing)[1][:, len(self.system.model.outputs) :]
+        return float(np.median(freedom.sum(1)))
+
+    def drifts(self, draws: Draws, times: Sequence[Floats], rng: np.random.Generator) -> Iterator[Floats]:
+        assert isinstance(draws, AnchoredDraws)
+        mesh, stations = self.problem.mesh, self.problem.mesh.locate(times)
+        unresolved = np.sqrt(unresolved_variance(stations.shares) * mesh.widths[stations.slots])[:, None]
+        most = max(1, _CELLS_AT_ONCE // (len(self.scales) * max(len(stations), DEGREE * len(mesh))))
+        for factor, members, own in self._factors(draws, most):
+            for part in slices(len(members), most):
+                owners, steps = own[part], draws.theta_steps[members[part]]
+                noise = rng.standard_normal((len(owners), self.anchors.path[0].size))
+                process = factor.expansion.point.process[owners, None]
+                detail = unresolved * rng.standard_normal((len(owners), len(stations), len(self.scales)))
+                for sign in (1, -1):  # mirrored draws leave no error in the mean
+                    forcing = factor.step(steps, owners, sign * noise).forcing
+                    yield process * (stations.read(mesh.integrated(forcing)) + sign * detail)
+
+    def paths(
+        self, draws: Draws, times: Sequence[Floats], most: int, rng: np.random.Generator, joint: bool
+    ) -> Iterator[tuple[np.ndarray, Floats]]:
+        assert isinstance(draws, AnchoredDraws)
+        problem, stations = self.problem, self.problem.mesh.locate(times)
+        for factor, members, own in self._factors(draws, most):
             if joint:
                 for part in slices(len(members), min(most, 16 * problem.batch_size)):
                     yield (

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Floats, Ints, slices
-from ..inference.engine import Result
+from ..inference.engine import Peak, Result
 from ..inference.laplace import Laplace
 from ..inference.marginal import Marginal, Sample
 from ..randomness import even_normals, matched
+from .base import Posterior
+from .blend import Blend
 from .mixture import Anchors, PathMixture
 
 _MOST_ANCHORS = 6
@@ -90,9 +92,14 @@ class WeightedPosterior(PathMixture):
         return self.outer[anchors], anchors, matched(even_normals(count, len(self.scales), rng))
 
 
-def posterior_of(result: Result, rng: np.random.Generator) -> PathMixture:
-    correction = result.correction
+def posterior_of(result: Result, rng: np.random.Generator) -> Posterior:
+    modes = [_of_peak(peak, rng) for peak in result.peaks]
+    return Blend(modes, result.shares) if len(modes) > 1 else modes[0]
+
+
+def _of_peak(peak: Peak, rng: np.random.Generator) -> PathMixture:
+    correction = peak.correction
     if correction and correction.marginal and correction.sample and correction.weights is not None:
         return WeightedPosterior(correction.marginal, correction.sample, correction.weights)
     with np.errstate(all="ignore"):
-        return LaplacePosterior(result.laplace, rng)
+        return LaplacePosterior(peak.laplace, rng)

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from ..arrays import Floats, slices
+from ..inference.survey import divided
 from ..paths.bases import Pieces
 from ..paths.piecewise import unresolved_variance
 from ..randomness import even_normals, matched
@@ -36,6 +37,7 @@ class WeightPosterior(Posterior):
         self.process_spread = np.array([not isinstance(s, float) for s in stated]) / np.sqrt(
             result.process_freedom.clip(1)
         )
+        self._process_freedom = float(result.process_freedom.sum())
         objective = "elbo" if isinstance(self.source, Gaussian) else "energy"
         self.trace = None if result.trace is None else self._table(result.trace, objective)
 
@@ -82,6 +84,25 @@ class WeightPosterior(Posterior):
                 noise = normals(len(own), len(detail) * d).numpy().reshape(values.shape)
                 values += detail[:, None] * draws.process_noise[part, None] * noise
             yield np.arange(part.start, part.stop), values
+
+    @property
+    def process_freedom(self) -> float:
+        return self._process_freedom
+
+    def drifts(self, draws: Draws, times: Sequence[Floats], rng: np.random.Generator) -> Iterator[Floats]:
+        """The path's change less the integral of its rates, by Simpson's rule between the times and the knots."""
+        knots = [np.union1d(own, mesh) for own, mesh in zip(times, self.unknowns.problem.mesh.knots)]
+        grids = [divided(own, np.full(len(own) - 1, 2)) for own in knots]
+        firsts = np.cumsum([0, *map(len, grids)])
+        context, most = self.unknowns.problem.context(grids), max(2, _CELLS_AT_ONCE // (firsts[-1] * len(self.scales)))
+        for members, values in self.paths(draws, grids, most, rng, joint=False):
+            rates, drifts = self.system.dynamics.values(context, values, draws.parameters[members]), []
+            for first, last, own, wanted in zip(firsts, firsts[1:], knots, times):
+                f = rates[:, first:last]
+                gained = np.diff(own)[:, None] / 6 * (f[:, :-2:2] + 4 * f[:, 1::2] + f[:, 2::2])
+                drift = values[:, first:last:2] - np.pad(np.cumsum(gained, 1), ((0, 0), (1, 0), (0, 0)))
+                drifts.append(drift[:, np.searchsorted(own, wanted)])
+            yield np.hstack(drifts)
 
     @staticmethod
     def _detail(basis: object, times: Floats) -> Floats:

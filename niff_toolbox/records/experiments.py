@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..model.declaration import Declaration
 from .signals import Signals
 from .tables import Table
@@ -99,6 +99,7 @@ class Experiment:
     timeline: Timeline
     times: Floats
     readings: Floats
+    rows: Ints | None = None  # in the user's table
 
     @property
     def end(self) -> float:
@@ -112,7 +113,7 @@ def sorted_experiment(timeline: Timeline, table: Table, readings: Floats) -> Exp
     # Ties are broken by value, so that the order of the rows cannot matter.
     order = np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((*values.T, times))
     order = order[~np.isnan(values[order]).all(1)]
-    return Experiment(timeline, times[order], values[order])
+    return Experiment(timeline, times[order], values[order], table.rows[timeline.label][order])
 
 
 def split_experiments(model: Declaration, table: Table, readings: Floats) -> list[Experiment]:

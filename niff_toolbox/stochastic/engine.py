@@ -13,12 +13,12 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from ..arrays import Floats
+from ..diagnostics.misfit import misfit
 from ..field.curvature import assembly_cost
 from ..field.energy import Energy
 from ..field.initial import Kernel, user_kernel
 from ..field.points import Batch, Batches, at_sample_times, quadrature, readings_of
 from ..field.unknowns import Unknowns
-from ..inference.engine import mismatch
 from ..model.system import System
 from ..paths.bases import HybridPath, LinearPath
 from ..progress import Report
@@ -153,7 +153,9 @@ def infer_on_path(
             f"The path's basis is too coarse, so the result is biased: beside the default path, {shortfall}. Give "
             "it more functions, add a ResidualNet, or leave path at its default."
         )
-    doubts = [*map(ConvergenceWarning, troubles), *mismatch(reference.found)]
+    findings = misfit(reference.found, rng)
+    diagnostics |= findings.facts
+    doubts = [*map(ConvergenceWarning, troubles), *findings.doubts]
     evidence = math.nan if isinstance(plan.method, Method) else mode.log_evidence
     return Result(
         unknowns,

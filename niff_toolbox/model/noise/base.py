@@ -18,6 +18,7 @@ class Family(ABC):
     settings: tuple[str, ...] = ("scale",)
     domain = output_domain = "finite"
     period = 0.0  # readings this far apart are the same
+    is_count = False
     is_robust = False  # whether wild readings are part of the model
 
     @abstractmethod

@@ -15,6 +15,7 @@ _LEAST_MEAN = 1e-9  # below it the energy goes on as a parabola, so that a searc
 
 class _Counts(Family):
     domain, output_domain = "that are whole numbers from 0 up", "from 0 up"
+    is_count = True
 
     @abstractmethod
     def _energy(self, count: Floats, mean: Floats, scale: Floats) -> Floats: ...

@@ -1,0 +1,90 @@
+"""What the default engine has to say about its own work."""
+
+from __future__ import annotations
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..exceptions import IdentifiabilityWarning
+from ..inference.engine import Peak, Result
+from ..inference.importance import FEW_DRAWS
+from ..inference.search import MOST_MODES
+from ..inference.twins import spreads_of, unknowns_of
+from ..model.names import initial_name
+from .findings import Findings
+
+_WORRYING_MESH_ERROR = 0.5
+_WORRYING_SPREAD = 1.0
+
+
+def convergence(result: Result) -> Findings:
+    laplace, correction = result.peaks[0].laplace, result.peaks[0].correction
+    problem = laplace.center.marginal.problem
+    facts = {
+        "converged": result.peaks[0].converged,
+        "starts": result.starts,
+        "pieces": len(problem.mesh) - len(problem.experiments),
+        "mesh_error": max(peak.laplace.mesh_error for peak in result.peaks),
+        "posterior": "importance sampling" if correction and correction.sample else "laplace",
+        "laplace_error": correction.spread if correction else np.nan,
+        "effective_draws": correction.effective_size if correction else np.nan,
+    }
+    troubles = dict(trouble for peak in reversed(result.peaks) for trouble in _troubles(peak).items())
+    return Findings(facts, [*map(ConvergenceWarning, troubles.values())]) + _modes(result)
+
+
+def _troubles(peak: Peak) -> dict[str, str]:
+    laplace, correction, troubles = peak.laplace, peak.correction, {}
+    if not peak.converged and not (correction and correction.effective_size >= FEW_DRAWS):
+        troubles["search"] = (
+            "The search for the posterior's mode did not converge, so the result may be wrong. Narrow the "
+            "priors, allow some process_noise, or smooth any sign() or where() of a state."
+        )
+    if laplace.mesh_error > _WORRYING_MESH_ERROR:
+        troubles["mesh"] = (
+            f"The mesh reached its limit, and a finer one still moves the result by {laplace.mesh_error:.2g} "
+            "standard deviations. Smooth any jump in the equations, or allow some process_noise."
+        )
+    if correction and np.isnan(correction.effective_size) and correction.spread > _WORRYING_SPREAD:
+        troubles["sampling"] = (
+            "The posterior is far from Gaussian and the problem is too large to correct by sampling, so the "
+            "intervals may be wrong. Give the noise levels and poorly determined parameters narrower priors."
+        )
+    if correction and correction.effective_size < FEW_DRAWS:
+        troubles["sampling"] = (
+            f"The posterior is far from Gaussian and sampling it gave only {correction.effective_size:.0f} "
+            "effective draws, so the estimates and intervals may be wrong. Give poorly determined parameters "
+            "narrower priors, or state the noise levels."
+        )
+    return troubles
+
+
+def _modes(result: Result) -> Findings:
+    centers = [peak.laplace.center for peak in result.peaks]
+    problems, model = [center.marginal.problem for center in centers], centers[0].marginal.problem.system.model
+    names = [model.parameters[i] for i in model.unknown]
+    names += [
+        initial_name(model.states[i], e.timeline.label)
+        for e in problems[0].experiments
+        for i in problems[0].system.free
+    ]
+    values = [
+        np.r_[problem.theta.values(center.point.theta)[0], problem.local.values(center.point.local).ravel()].tolist()
+        for problem, center in zip(problems, centers)
+    ]
+    if len(centers) == 1:
+        return Findings({"modes": 1})
+    spreads = np.min([spreads_of(center.joint) for center in centers], 0)
+    gaps = np.ptp([unknowns_of(center.point)[0] for center in centers], axis=0) / spreads
+    differing = np.flatnonzero(gaps >= min(3, gaps.max()))
+    places = [{names[i]: own[i] for i in differing} for own in values]
+    shown = [
+        f"{share:.0%} near {', '.join(f'{name} = {value:.4g}' for name, value in list(place.items())[:4])}"
+        for share, place in zip(result.shares, places)
+    ]
+    doubt = IdentifiabilityWarning(
+        f"The posterior has {'at least ' * (len(centers) == MOST_MODES)}{len(centers)} separate modes: "
+        f"{'; '.join(shown)}. The result holds them all, so a mean may lie between them. To choose one, bound "
+        f"the prior of {names[differing[0]]!r}."
+    )
+    return Findings({"modes": len(centers), "mode_shares": result.shares.tolist(), "mode_places": places}, [doubt])

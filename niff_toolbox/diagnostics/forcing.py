@@ -1,0 +1,103 @@
+"""Which equation is wrong, read from the process noise that the readings call for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..exceptions import ModelMismatchWarning
+from ..inference.balance import Candidate
+from ..inference.newton import JointStep
+from ..inference.problem import Point
+from ..paths.piecewise import DEGREE, GAUSS_WEIGHTS
+from .findings import Findings, listed
+
+_STRAIN = 10.0  # log evidence
+_LEAST_FREEDOM = 4.0
+_FALSE_ALARM = 1e-4
+_LEAST_BLOCKS = 24
+_SMOOTH = 4.5  # standard errors of a correlation
+
+
+def _needy(freedom: Floats) -> np.ndarray:
+    """The states whose process noise does a good part of the work, the most first."""
+    order = np.argsort(-freedom)
+    return order[freedom[order] > 0.2 * freedom.max()]
+
+
+def strained_equations(found: Candidate) -> Findings:
+    """Equations that were stated to be more exact than they are."""
+    model = found.problem.system.model
+    if found.loose is None or not found.strain > _STRAIN or not found.loose.converged:
+        return Findings()
+    limited = np.array([level is not None for level in model.process_noise])
+    freedom = (found.loose.freedom - found.freedom)[len(model.outputs) :] * limited
+    if freedom.max() < 1:
+        return Findings()
+    names = [model.states[i] for i in _needy(freedom)]
+    doubt = ModelMismatchWarning(
+        f"The equation for {listed(map(repr, names))} does not hold as closely as stated: more process noise in it "
+        f"raises the log evidence by {found.strain:.3g}, so the fit is biased. Check it and the priors of its "
+        "parameters, or let process_noise be 'auto' and look at predict_model_error."
+    )
+    return Findings({"strained_equations": names}, [doubt])
+
+
+def _shapes(values: Floats, roots: Floats) -> Floats:
+    """Orthonormal columns for smooth functions of a variable, a step at zero among them."""
+    spread = values.std() or 1.0
+    scaled = ((values - values.mean()) / spread).clip(-3, 3)
+    columns = roots[:, None] * np.column_stack([np.vander(scaled, 4), np.tanh(10 * values / spread)])
+    squares, axes = np.linalg.eigh(columns.T @ columns)
+    kept = squares > 1e-9 * squares[-1]
+    return columns @ (axes[:, kept] / np.sqrt(squares[kept]))
+
+
+def _smoothness(kicks: Floats, roots: Floats) -> Iterator[Floats]:
+    """The correlation of neighbouring kicks in standard errors, for blocks of every length."""
+    sums, lengths = kicks * roots[:, None], roots**2
+    while len(lengths) >= _LEAST_BLOCKS:
+        scores = sums / np.sqrt(lengths)[:, None]
+        yield (scores[:, 1:] * scores[:, :-1]).sum(1).mean(0) / np.sqrt(len(lengths)) / (scores**2).mean((0, 1)).clip(1)
+        even = len(lengths) // 2 * 2
+        sums, lengths = sums[:, :even:2] + sums[:, 1:even:2], lengths[:even:2] + lengths[1:even:2]
+
+
+def patterned_forcing(joint: JointStep, draws: Point, forcing: Floats) -> Findings:
+    """Learned process noise that is not noise: it follows a state, an input or time, or it is smooth."""
+    problem, model = joint.factor.problem, joint.factor.problem.system.model
+    learned = np.array([not isinstance(level, float) for level in model.process_noise])
+    mean = joint.factor.expansion.forcing[0]
+    tested = np.flatnonzero(learned & (np.einsum("nd,nd->d", mean, mean) > _LEAST_FREEDOM))
+    slots = np.flatnonzero(problem.mesh.widths > 0)
+    if not len(tested) or len(slots) < 10:
+        return Findings({"patterned_equations": {}})
+
+    # A piece's kick is independent of all that came before it, so the variables are taken at its left end.
+    kicks = (np.sqrt(GAUSS_WEIGHTS) @ forcing[..., tested].reshape(len(forcing), -1, DEGREE, len(tested)))[:, slots]
+    roots, context = np.sqrt(problem.mesh.widths[slots]), problem.gauss_context[slots * DEGREE]
+    names = [*model.states, model.time, *model.inputs]
+    squares, counts = np.zeros((len(names), len(tested))), np.zeros((len(names), 1))
+    for path, own in zip(draws.path, kicks):
+        for i, values in enumerate(np.hstack([path[slots * DEGREE - 1], context]).T):
+            shapes = _shapes(values, roots) if np.isfinite(values).all() else roots[:, None] * 0
+            squares[i] += ((shapes.T @ own) ** 2).sum(0) / len(kicks)
+            counts[i] = shapes.shape[1]
+    follows = (special.chdtrc(counts, squares) < _FALSE_ALARM / squares.size).any(0)
+    is_smooth = np.max([np.zeros(len(tested)), *_smoothness(kicks, roots)], 0) > _SMOOTH
+    found = {
+        model.states[tested[j]]: names[squares[:, j].argmax()] if follows[j] else None
+        for j in np.argsort(-squares.max(0))
+        if follows[j] or is_smooth[j]
+    }
+    places = [
+        f"{name!r} ({f'it follows {cause!r}' if cause else 'it is smooth in time'})" for name, cause in found.items()
+    ]
+    doubt = ModelMismatchWarning(
+        f"The equation for {listed(places)} needs a correction that is not random, so a term is missing or wrong, "
+        "and parameters may be biased. Plot predict_model_error against the states to see its shape."
+    )
+    return Findings({"patterned_equations": found}, [doubt] if found else [])

@@ -1,0 +1,35 @@
+"""Whether the model explains the readings.
+
+Under a right model, the residuals and the process noise of one posterior *draw* are exactly white, however
+closely the path follows the data. Those of the mean are not. So the checks look at draws.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..inference.balance import Candidate
+from ..inference.factor import Factor
+from ..inference.newton import JointStep
+from .findings import Findings
+from .forcing import patterned_forcing, strained_equations
+from .inputs import coarse_inputs
+from .residuals import correlated_residuals, large_residuals, wild_readings
+
+_DRAWS = 3
+
+
+def misfit(found: Candidate, rng: np.random.Generator, joint: JointStep | None = None) -> Findings:
+    """``joint`` is a better linearization than the search's, with no step left to take in the parameters."""
+    with np.errstate(all="ignore"):
+        joint = joint or JointStep(Factor(found.problem, found.problem.expand(found.point)))
+        problem, point = joint.factor.problem, joint.factor.expansion.point
+        owners = np.zeros(min(_DRAWS, problem.batch_size), np.intp)
+        theta = rng.standard_normal((len(owners), len(problem.theta))) @ joint.root[0].T
+        steps = joint.factor.step(theta, owners, rng.standard_normal((len(owners), point.path.size)))
+        draws = steps.applied(point[owners])
+        findings = wild_readings(joint)
+        if not findings.doubts:  # they would mask or mimic the rest
+            findings += correlated_residuals(joint, draws) + large_residuals(found)
+        findings += strained_equations(found) + patterned_forcing(joint, draws, steps.forcing)
+        return findings + coarse_inputs(joint)

@@ -1,0 +1,107 @@
+"""Checks of the readings against the fit."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..exceptions import ModelMismatchWarning
+from ..inference.balance import Candidate
+from ..inference.newton import JointStep
+from ..inference.problem import Point
+from .findings import Findings, listed
+
+_WRONG_NOISE = 2.0
+_LEAST_CORRELATION = 0.2  # less widens an interval by under a quarter
+_MOST_LAGS = 12
+_FALSE_ALARM = 2e-4
+_TRIMMED, _TRIMMED_RMS = 0.8, 0.6616  # the smallest 80 % of standard normals have this root mean square
+
+
+def _autocorrelations(scores: Floats) -> Floats:
+    # Residuals far below the noise level, as from noise-free data, are no sign of a misfit.
+    total = max(float(scores @ scores), len(scores) / 2, 1)
+    return np.array([scores[lag:] @ scores[:-lag] for lag in range(1, 2 + min(_MOST_LAGS, len(scores) // 8))]) / total
+
+
+def correlated_residuals(joint: JointStep, draws: Point) -> Findings:
+    problem, found, lags = joint.factor.problem, {}, []
+    parameters = problem.system.all_parameters(problem.theta.values(draws.theta))
+    outputs = problem.system.outputs.values(problem.reading_context, problem.stations.read(draws.path), parameters)
+    times = np.concatenate([experiment.times for experiment in problem.experiments])
+    fitted = problem.scores(joint.factor.expansion)
+    for i, (name, family, rows) in enumerate(zip(problem.system.model.outputs, problem.families, problem.channels)):
+        if len(fitted[i]) < 4:
+            continue
+        scores = np.nan_to_num(family.score(problem.readings[rows, i], outputs[:, rows, i], draws.noise[:, i, None]))
+        # Readings at one time are stored in order of size, so they count as one.
+        firsts = np.flatnonzero(np.diff(times[rows], prepend=-1.0))
+        pooled = np.add.reduceat(scores.clip(-4, 4), firsts, 1) / np.sqrt(np.diff(firsts, append=len(fitted[i])))
+        if (scores**2).mean() > 4 * max(1.0, (fitted[i] ** 2).mean()):
+            continue  # the draws have left the range in which the outputs are linear
+        correlations = np.mean([_autocorrelations(own) for own in pooled], 0)
+        bars = np.maximum(_LEAST_CORRELATION, np.where(np.arange(len(correlations)), 4.3, 3.5) / np.sqrt(len(firsts)))
+        if len(beyond := np.flatnonzero(np.abs(correlations) > bars)):
+            found[name] = float(correlations[beyond[0]])
+            lags.append(f"{name!r} ({found[name]:.2f} with the reading {beyond[0] + 1} before)")
+    doubt = ModelMismatchWarning(
+        f"The residuals of {listed(lags)} are correlated, not white, so the intervals are too narrow or the fit is "
+        "wrong. Check the equations and that the priors cover the truth, or let process_noise be 'auto'. If the "
+        "sensor filters or hums, model that or thin the rows."
+    )
+    return Findings({"correlated_residuals": found}, [doubt] if found else [])
+
+
+def large_residuals(found: Candidate) -> Findings:
+    doubts: list[Warning] = [
+        ModelMismatchWarning(
+            f"The residuals of {name!r} are {size:.2g} times as large as its noise allows, so the intervals "
+            "are too narrow or the fit is wrong. Check the equations, or leave the noise level to be learned."
+        )
+        for name, size in zip(found.problem.system.model.outputs, found.sizes)
+        if size > _WRONG_NOISE
+    ]
+    return Findings({}, doubts)
+
+
+def _wild(scores: Floats, leverage: Floats, n_tested: int) -> np.ndarray:
+    """Readings that the others do not predict, judged by a spread that they cannot inflate."""
+    sizes = np.abs(scores) / np.sqrt((1 - leverage).clip(1e-3))
+    kept = int(_TRIMMED * len(sizes))
+    spread = np.sqrt(np.mean(np.partition(sizes, kept)[:kept] ** 2)) / _TRIMMED_RMS
+    # A trimmed spread is worth about a third of the readings, and a fit with few left over is worth less.
+    bar = -special.stdtrit(max((1 - leverage).sum() / 3, 1), _FALSE_ALARM / (2 * n_tested))
+    return (sizes > bar * spread) & (
+        sizes > min(-special.ndtri(_FALSE_ALARM / (2 * n_tested)), 0.5 * len(sizes) ** 0.5)
+    )
+
+
+def wild_readings(joint: JointStep) -> Findings:
+    problem, expansion = joint.factor.problem, joint.factor.expansion
+    scores, found, doubts = problem.scores(expansion), dict[str, list[int]](), list[Warning]()
+    if max(np.abs(own).max(initial=0) for own in scores) < 2:
+        return Findings({"wild_rows": found})
+    leverages = joint.factor.leverages(joint.covariance)[0]
+    numbers = np.concatenate([np.arange(len(e.times)) if e.rows is None else e.rows for e in problem.experiments])
+    for i, (name, family, rows) in enumerate(zip(problem.system.model.outputs, problem.families, problem.channels)):
+        if len(scores[i]) < 6:
+            continue
+        wild = _wild(scores[i], leverages[rows, i], int(problem.present.sum()))
+        if family.is_robust:
+            wild = np.abs(scores[i]) > -special.ndtri(0.01 / len(scores[i]))
+        elif family.is_count:
+            wild &= np.abs(scores[i]) > 4.5  # small counts have scores near 0, whose spread says nothing
+        if not wild.any():
+            continue
+        found[name] = sorted(numbers[rows][wild].tolist())
+        if not family.is_robust:
+            advice = "'negative_binomial'" if family.name == "poisson" else "'student_t'"
+            doubts.append(
+                ModelMismatchWarning(
+                    f"{name!r} has wild readings in row{'s' * (len(found[name]) > 1)} {listed(found[name])} (counted "
+                    "from 0), which pull the fit and widen its intervals. If they are faults, set them to NaN or give "
+                    f"it the noise family {advice}. If not, the equations miss something there."
+                )
+            )
+    return Findings({"wild_rows": found}, doubts)
