@@ -5,6 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.dummy import DummyRegressor
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from baselines import EKFEstimator, UKFEstimator
 from niff_toolbox import Model, NIFFEstimator, compare, plot_comparison
@@ -52,6 +56,28 @@ def test_a_failure_and_a_warning_are_rows(table):
 def test_only_the_scores_that_can_be_had_are_listed():
     columns = compare({"EKF": EKFEstimator(LEVEL)}, T, Y).columns
     assert list(columns) == ["seconds", "log_evidence", "warnings", "error"]
+
+
+def test_pipelines_searches_and_plain_regressors_are_scored(table):
+    in_minutes, ekf = FunctionTransformer(lambda X: X / 60), EKFEstimator(LEVEL, random_state=0)
+    estimators = {
+        "pipeline": make_pipeline(in_minutes, "passthrough", ekf),
+        "search": GridSearchCV(ekf, {"max_passes": [3]}, scoring="neg_mean_squared_error", cv=TimeSeriesSplit(2)),
+        "mean": DummyRegressor(),
+    }
+    X, test = 60.0 * np.c_[T], (np.c_[[180.0, 240, 300]], [0.0, np.nan, 1.5])
+    found = compare(estimators, X, Y, truth={"x(0)": 1.3}, states=[1.3, 1.3, 3.0], test=test)
+    scores = table.columns.drop(["seconds", "warnings", "error"])
+    for name in ("pipeline", "search"):
+        assert found.loc[name, scores].to_dict() == pytest.approx(table.loc["EKF", scores].to_dict())
+    assert found.loc["mean", scores].dropna().to_dict() == pytest.approx({"test_rmse": np.sqrt(65 / 72)})
+    assert found["error"].isna().all()
+
+
+def test_angles_are_scored_on_their_nearest_turn_and_unknown_states_not_at_all():
+    dial = LEVEL.replace(initial={"x": 3.1}, noise={"y": {"family": "angle", "scale": 0.1}})
+    row = compare({"EKF": EKFEstimator(dial)}, T, [3.1] * 3, states=[np.nan, 3.1, 3.1], test=([3], [-3.1])).iloc[0]
+    assert row[["test_rmse", "state_rmse", "state_coverage"]].tolist() == pytest.approx([2 * np.pi - 6.2, 0, 1])
 
 
 def test_bad_arguments_are_named():

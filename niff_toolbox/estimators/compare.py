@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
 
 from ..arrays import Floats
 from ..exceptions import shorten
@@ -20,6 +21,7 @@ from ..model.values import require_known
 from ..records.columns import as_numbers, take_columns
 from ..records.tables import read_y
 from ..simulation.synthetic import named_numbers
+from .base import StateEstimator
 
 LEVEL = 0.9  # of the intervals whose coverage is scored
 
@@ -38,14 +40,15 @@ def compare(
     Parameters
     ----------
     estimators : dict
-        Names to estimators. One that fails gets its reason under ``error``, and the others still run.
+        Names to estimators. One that fails gets its reason under ``error``, and the others still run. A pipeline
+        or a grid search is scored by the estimator it ends in. Any other regressor gets ``test_rmse`` alone.
     X, y
         As for ``fit``.
     truth : dict, optional
         True values by their names in ``summary()``. Adds ``parameter_error``, the root mean square error of
         the posterior means, and ``parameter_coverage``, the share inside their 90 % intervals.
     states : DataFrame or array, optional
-        The true states at ``X``. Adds ``state_rmse`` and ``state_coverage``, over all rows and states.
+        The true states at ``X``. Adds ``state_rmse`` and ``state_coverage``, over all that are not NaN.
     test : (X, y), optional
         Readings held out. Adds ``test_rmse`` and ``test_log_density``, the mean for one reading.
 
@@ -74,9 +77,12 @@ def compare(
             try:
                 fit, began = clone(estimator, safe=False), time.perf_counter()
                 fit.fit(X, y)
-                row |= {"seconds": time.perf_counter() - began, "log_evidence": fit.log_evidence_}
-                row |= {} if values is None else _parameter_scores(fit, values)
-                row |= {} if states is None else _state_scores(fit, X, states)
+                row["seconds"] = time.perf_counter() - began
+                inner, inner_X = _innermost(fit, X)
+                if isinstance(inner, StateEstimator):
+                    row["log_evidence"] = inner.log_evidence_
+                    row |= {} if values is None else _parameter_scores(inner, values)
+                    row |= {} if states is None else _state_scores(inner, inner_X, states)
                 row |= {} if test is None else _test_scores(fit, *test)
             except Exception as failure:
                 error = f"{type(failure).__name__}: {failure}"
@@ -87,6 +93,23 @@ def compare(
     return pd.concat([scores, pd.DataFrame(remarks, index, ["warnings", "error"], object)], axis=1)
 
 
+def _innermost(fit: Any, X: Any) -> tuple[Any, Any]:
+    """The estimator in which pipelines and searches end, and the rows as they reach it."""
+    if isinstance(fit, Pipeline):
+        for _, step in fit.steps[:-1]:
+            X = X if step in (None, "passthrough") else step.transform(X)
+        return _innermost(fit[-1], X)
+    return _innermost(fit.best_estimator_, X) if hasattr(fit, "best_estimator_") else (fit, X)
+
+
+def _models(setting: Any) -> list[Model]:
+    """The models among an estimator's settings, however deep, and in a search's grid."""
+    if isinstance(setting, BaseEstimator):
+        setting = setting.get_params(deep=False)
+    parts = setting.values() if isinstance(setting, Mapping) else setting if isinstance(setting, list | tuple) else ()
+    return [setting] if isinstance(setting, Model) else [model for part in parts for model in _models(part)]
+
+
 def _root_mean_square(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
@@ -94,12 +117,11 @@ def _root_mean_square(errors: Any) -> float:
 def _true_values(truth: Any, estimators: Mapping[str, Any]) -> dict[str, float]:
     """A misspelt name would drop out of the scores unseen, so it is refused before anything is fitted."""
     values, known = named_numbers("truth", truth), list[str]()
-    for estimator in estimators.values():
-        if isinstance(model := getattr(estimator, "model", None), Model):
-            starts = [initial_name(state, None) for state in model.state_names]
-            known += [*model._declaration.parameters, *starts, *map(noise_name, model.output_names)]
-            known += map(process_noise_name, model.state_names)
-            known += [name for name in values if name.startswith(tuple(f"{start}[" for start in starts))]
+    for model in _models(estimators):
+        starts = [initial_name(state, None) for state in model.state_names]
+        known += [*model._declaration.parameters, *starts, *map(noise_name, model.output_names)]
+        known += map(process_noise_name, model.state_names)
+        known += [name for name in values if name.startswith(tuple(f"{start}[" for start in starts))]
     if known:
         require_known("truth", values, known, "an unknown of any of the models")
     return values
@@ -119,20 +141,31 @@ def _parameter_scores(fit: Any, values: Mapping[str, float]) -> dict[str, float]
 def _state_scores(fit: Any, X: Any, states: Any) -> dict[str, float]:
     names = fit.model.state_names
     columns = zip(names, take_columns("states", states, names))
-    true = np.column_stack([as_numbers(f"the state {name!r}", column) for name, column in columns])
+    true = np.column_stack(
+        [as_numbers(f"the state {name!r}", column, missing_allowed=True) for name, column in columns]
+    )
     mean, spread = fit.predict_states(X, return_std=True)
     if len(true) != len(mean):
         raise ValueError(f"X and states differ in length: {len(mean)} and {len(true)} rows")
+    if not (present := ~np.isnan(true)).any():
+        raise ValueError("states holds nothing but NaN")
     # A state that is known exactly has no spread, and is off by the solver's tolerance.
-    inside = np.abs(mean - true) <= special.ndtri((1 + LEVEL) / 2) * spread + 1e-9 * np.abs(true).max(0)
-    return {"state_rmse": _root_mean_square(mean - true), "state_coverage": inside.mean()}
+    inside = np.abs(mean - true) <= special.ndtri((1 + LEVEL) / 2) * spread + 1e-9 * np.abs(mean).max(0)
+    return {"state_rmse": _root_mean_square((mean - true)[present]), "state_coverage": inside[present].mean()}
 
 
 def _test_scores(fit: Any, X: Any, y: Any) -> dict[str, float]:
-    predicted: Floats = fit.predict(X)
-    readings = read_y(fit.model._declaration, y, len(predicted))
+    predicted: Floats = np.asarray(fit.predict(X))
+    inner, inner_X = _innermost(fit, X)
+    if not isinstance(inner, StateEstimator):
+        readings = np.asarray(y, float).reshape(predicted.shape)
+        return {"test_rmse": _root_mean_square((predicted - readings)[~np.isnan(readings)])}
+    model = inner.model._declaration
+    readings = read_y(model, y, len(predicted))
+    columns = zip(model.families, predicted.reshape(readings.shape).T, readings.T)
+    errors = np.column_stack([family.nearest(mean, column) - column for family, mean, column in columns])
     present = ~np.isnan(readings)
     return {
-        "test_rmse": _root_mean_square((predicted.reshape(readings.shape) - readings)[present]),
-        "test_log_density": float(fit._log_densities(X, readings)[present].mean()),
+        "test_rmse": _root_mean_square(errors[present]),
+        "test_log_density": float(inner._log_densities(inner_X, readings)[present].mean()),
     }
