@@ -16,37 +16,31 @@ from niff_toolbox.randomness import generator
 from niff_toolbox.records.experiments import Experiment, split_experiments
 from niff_toolbox.records.tables import read_x, read_y
 
-from .legs import Leg, joined, later_legs, with_legs
+from .legs import Leg, joined, later_legs, make_leg, with_legs
 from .posterior import FilterDraws, FilterPosterior
-from .setting import Setting, make_setting
+from .setting import Guess, Setting, make_setting
 
 # The first few rows of a stream give poor default priors and noise levels. Up to this many rows, partial_fit
 # starts afresh whenever their number has doubled, which bounds its cost.
 _SETTLED_ROWS = 1000
+_LASTING_WARNINGS = 5  # the first ones of a stream, which tell where it went wrong
 
 
 class FilterEstimator(StateEstimator):
     _posterior: FilterPosterior
+    _sees_every_mode = False
 
     @abstractmethod
     def _check_settings(self, system: System, streaming: bool) -> None: ...
 
     @abstractmethod
     def _filter(
-        self,
-        setting: Setting,
-        experiments: Sequence[Experiment],
-        rng: np.random.Generator,
-        report: Report,
-        streaming: bool,
+        self, setting: Setting, guess: Guess, legs: Sequence[Leg], rng: np.random.Generator, report: Report
     ) -> Fitted: ...
 
     @abstractmethod
     def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
         """Carry the fitted filter on over new legs, without changing it."""
-
-    def _can_resume(self) -> bool:
-        return True
 
     def _infer(
         self,
@@ -58,9 +52,10 @@ class FilterEstimator(StateEstimator):
     ) -> Fitted:
         self._check_settings(system, streaming)
         with np.errstate(all="ignore"):  # far-out points may overflow, and are then dropped
-            fitted = self._filter(make_setting(system, experiments, rng), experiments, rng, report, streaming)
+            setting, guess = make_setting(system, experiments, rng, self._sees_every_mode)
+            fitted = self._filter(setting, guess, [make_leg(setting, own) for own in experiments], rng, report)
         rows = sum(len(experiment.times) for experiment in experiments)
-        fitted.diagnostics |= {"rows": rows, "streamed_rows": 0}
+        fitted.diagnostics |= {"rows": rows, "streamed_rows": 0, "earlier_warnings": []}
         return fitted
 
     def partial_fit(self, X: Any, y: Any) -> Self:
@@ -89,13 +84,14 @@ class FilterEstimator(StateEstimator):
         rows, streamed = (self.diagnostics_[key] + added for key in ("rows", "streamed_rows"))
 
         def infer(report: Report) -> Fitted:
-            is_young = rows - added < _SETTLED_ROWS and 2 * streamed >= rows
-            if is_young or not self._can_resume():
+            if rows - added < _SETTLED_ROWS and 2 * streamed >= rows:
                 tracks = with_legs(earlier.tracks, legs).values()
                 return self._infer(earlier.system, [joined(own, False) for own in tracks], rng, report, True)
             with np.errstate(all="ignore"):
                 fitted = self._resume(legs, rng, report)
-            fitted.diagnostics |= {"rows": rows, "streamed_rows": streamed}
+            lasting = dict.fromkeys([*self.diagnostics_["earlier_warnings"], *self.diagnostics_["warnings"]])
+            earlier_warnings = list(lasting)[:_LASTING_WARNINGS]
+            fitted.diagnostics |= {"rows": rows, "streamed_rows": streamed, "earlier_warnings": earlier_warnings}
             return fitted
 
         return self._adopt(infer, rng, table, X, y, resumed=True)

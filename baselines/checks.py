@@ -11,6 +11,12 @@ from niff_toolbox.arrays import Floats
 from niff_toolbox.exceptions import ModelMismatchWarning
 
 _CHANCE = 1e-5  # that a sound fit is accused
+_RECENT_ROWS = 200
+
+
+def recent(innovations: Floats) -> Floats:
+    """The last rows that hold a reading. A stream's few new rows could not show a misfit on their own."""
+    return innovations[~np.isnan(innovations).all(1)][-_RECENT_ROWS:]
 
 
 def innovation_doubts(outputs: Sequence[str], innovations: Floats) -> list[Warning]:

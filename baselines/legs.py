@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,6 @@ class Leg:
     timeline: Timeline
     edges: Floats
     readings: Floats  # (nodes, outputs), NaN where there is none
-    context: Floats
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -37,6 +37,10 @@ class Leg:
     @property
     def times(self) -> Floats:
         return self.edges[1:]
+
+    @cached_property
+    def context(self) -> Floats:
+        return self.timeline.context(self.times)
 
     @property
     def label(self) -> Hashable:
@@ -53,12 +57,12 @@ def make_leg(setting: Setting, experiment: Experiment, first: float | None = Non
     breaks = np.r_[timeline.signals.joints(), setting.system.switch_times(start + begin, start + end) - start]
     knots = np.unique(np.r_[begin, experiment.times, breaks[(breaks > begin) & (breaks < end)]])
     most = max(_MOST_STEPS_A_GAP, _STEPS_FOR_FEW_GAPS // len(knots))
-    knots = divided(knots, np.ceil(np.diff(knots) * setting.speed).clip(1, most))
+    knots = divided(knots, np.ceil(np.diff(knots) * setting.sizing.speed).clip(1, most))
     unread = np.r_[[0.0] * (first is None), np.setdiff1d(knots[1:], experiment.times)]
     times = np.r_[unread, experiment.times]
     order = np.argsort(times, kind="stable")
     readings = np.vstack([np.full((len(unread), setting.n_outputs), np.nan), experiment.readings])
-    return Leg(timeline, np.r_[begin, times[order]], readings[order], timeline.context(times[order]))
+    return Leg(timeline, np.r_[begin, times[order]], readings[order])
 
 
 def next_timeline(last: Leg, table: Table) -> Timeline:

@@ -15,6 +15,7 @@ from niff_toolbox.posterior.statistics import moments
 from niff_toolbox.records.experiments import Experiment
 
 from .bridge import bridge
+from .checks import recent
 from .flow import native_clock, native_dynamics
 from .legs import Tracks, joined
 from .setting import Setting
@@ -31,8 +32,9 @@ class FilterDraws(Draws):
 
 
 class FilterPosterior(Posterior):
-    def __init__(self, setting: Setting, tracks: Tracks) -> None:
-        self.setting, self.tracks = setting, tracks
+    def __init__(self, setting: Setting, tracks: Tracks, innovations: Floats) -> None:
+        """``innovations`` are the latest ones, which the next rows of a stream are checked with."""
+        self.setting, self.tracks, self.innovations = setting, tracks, recent(innovations)
         self.system, self.scales, self.initial_priors = setting.system, setting.scales, setting.initial.priors
 
     @cached_property

@@ -1,82 +1,23 @@
-"""The filters on nonlinear equations: against filterpy and quadrature, their warnings, and their errors."""
+"""The filters on nonlinear equations: their accuracy, their warnings, and their errors."""
 
-import copy
-import pickle
 from functools import partial
 
 import lynx_hare
 import numpy as np
 import pandas as pd
 import pytest
+from decay_record import DECAY, FILTERS, LIU_WEST, READINGS, TIMES
 from duffing_record import MODEL, NOISE, TRUTH, readings, true_states
-from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
-from scipy import special, stats
+from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
 from baselines import EKFEstimator, ParticleFilterEstimator, UKFEstimator
 from baselines.kalman.linearize import decode, transform_table
-from baselines.particle.swarm import systematic
+from baselines.particle.guide import Guide
+from baselines.particle.swarm import prior_draws, systematic
 from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator
 from niff_toolbox.datasets import load_lynx_hare
-from niff_toolbox.model import noise
 from niff_toolbox.model.priors import Coordinates, parse_prior
-
-LIU_WEST = partial(ParticleFilterEstimator, method="liu-west", n_particles=1000)
-FILTERS = pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator, LIU_WEST], ids=["ukf", "ekf", "pf"])
-DECAY = Model({"x": "-k*x"}, {"y": "x"}, {"k": "lognormal(0, 1)"}, {"x": 2.0}, noise=0.05, process_noise=0)
-TIMES = np.linspace(0, 3, 31)
-READINGS = DECAY.simulate(TIMES, {"k": 0.7}, noise=True, random_state=0)[:, 0]
-
-
-def logistic(z, dt):
-    x, rate = z
-    return np.array([1 / (1 + (1 / x - 1) * np.exp(-rate * dt)), rate])
-
-
-def filterpy_ukf(alpha, kappa):
-    # The parameter goes first, as the sigma points depend on the order of the Cholesky factor.
-    points = MerweScaledSigmaPoints(2, alpha, 2.0, kappa)
-    kalman = UnscentedKalmanFilter(2, 1, 1.0, lambda z: z[1:] ** 2, lambda z, dt: logistic(z[::-1], dt)[::-1], points)
-    kalman.x, kalman.P = np.array([1.0, 0.3]), np.diag([0.3, 0.05]) ** 2
-    kalman.Q, kalman.R = np.zeros((2, 2)), np.array([[0.03**2]])
-    return kalman
-
-
-@pytest.mark.parametrize(("alpha", "kappa"), [(0.1, 0.0), (1.0, 1.0)])
-def test_one_pass_of_the_ukf_is_filterpys(alpha, kappa):
-    growth = Model(
-        {"x": "r*x*(1 - x)"},
-        {"y": "x^2"},
-        {"r": "normal(1, 0.3)"},
-        {"x": "normal(0.3, 0.05)"},
-        noise=0.03,
-        process_noise=0,
-        start=0,
-    )
-    t = np.array([0.4, 0.5, 1.3, 1.3, 2.0, 3.5])
-    y = growth.simulate(t, {"r": 1.2, "x(0)": 0.28}, noise=True, random_state=0)
-    y[2:4] = np.sort(y[2:4], axis=0)  # readings that share a time are taken in rising order
-    kalman, gaps, means, covariances, evidence = (
-        filterpy_ukf(alpha, kappa),
-        np.diff(t, prepend=0),
-        [],
-        [],
-        0.0,
-    )
-    for gap, reading in zip(gaps, y):
-        kalman.predict(gap)  # over a gap of 0 as well, or the update would reuse stale sigma points
-        kalman.update(reading)
-        means.append(kalman.x.copy())
-        covariances.append(kalman.P.copy())
-        evidence += kalman.log_likelihood
-    smoothed = kalman.rts_smoother(np.array(means), np.array(covariances), dts=gaps[1:])[:2]
-
-    fit, rows = UKFEstimator(growth, alpha=alpha, kappa=kappa, max_passes=1).fit(t, y), [0, 1, 3, 4, 5]
-    for filtered, (mean, covariance) in ((True, map(np.array, (means, covariances))), (False, smoothed)):
-        found = np.array(fit.predict_states(t[rows], return_std=True, filtered=filtered))[..., 0]
-        np.testing.assert_allclose(found, [mean[rows, 1], np.sqrt(covariance[rows, 1, 1])], atol=1e-6)
-    assert fit.parameters_["r"] == pytest.approx(kalman.x[0], abs=1e-6)
-    assert fit.log_evidence_ == pytest.approx(evidence, abs=1e-5)
 
 
 @pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator])
@@ -88,50 +29,84 @@ def test_kalman_smooths_the_duffing_record(method):
     assert (abs(found["mean"] - pd.Series(TRUTH)) < 3 * found["sd"]).all()
 
 
-def test_particles_smooth_every_fifth_row_of_the_duffing_record():
-    t, states = (array[::5] for array in true_states())
-    fit = LIU_WEST(MODEL.replace(noise=NOISE), n_particles=2000, n_draws=128, random_state=0)
-    fit.fit(t, readings(states, 0))
+def test_particles_smooth_the_duffing_record_as_surely_as_kalman_from_its_first_row():
+    t, states = (array[:2500:10] for array in true_states())
+    model, y = MODEL.replace(noise=NOISE), readings(states, 0)
+    fit = LIU_WEST(model, n_particles=2500, n_draws=256, random_state=0).fit(t, y)
     smoothed, filtered = (np.sqrt(np.mean((fit.predict_states(t, filtered=f) - states) ** 2)) for f in (0, 1))
     assert smoothed < 0.06 and smoothed < filtered
+    mean, sd = fit.predict_states(t, return_std=True)
+    center, spread = UKFEstimator(model, n_draws=256, random_state=0).fit(t, y).predict_states(t, return_std=True)
+    # The share of the Kalman posterior, near exact here, that the particles' 90 % intervals hold
+    held = special.ndtr((mean + 1.645 * sd - center) / spread) - special.ndtr((mean - 1.645 * sd - center) / spread)
+    assert held.mean() > 0.83 and held[:10].mean() > 0.8 and np.median(sd / spread) < 1.25
 
 
-class LaplaceNoise(noise.Family):
-    """A family that the particle filter has never heard of."""
-
-    name = "laplace"
-
-    def expand(self, reading, output, scale):
-        residual = (output - reading) / scale
-        return np.abs(residual) + np.log(2 * scale), np.tanh(residual), 1 / scale
-
-    def quantile(self, output, scale, level):
-        return stats.laplace.ppf(level, output, scale)
+def test_liu_west_narrows_in_on_precise_readings_or_says_that_it_has_not(monkeypatch):
+    model = DECAY.replace(parameters={"k": "lognormal(0, 3)"}, initial={"x": "normal(0, 100)"}, noise=None)
+    y = model.simulate(TIMES, {"k": 0.7, "x(0)": 2.0, "noise(y)": 1e-3}, noise=True, random_state=0)
+    found, right = (method(model, random_state=0).fit(TIMES, y).summary() for method in (LIU_WEST, EKFEstimator))
+    assert (abs(found["mean"] - right["mean"]) < 0.7 * right["sd"]).all()
+    np.testing.assert_allclose(found["sd"], right["sd"], rtol=0.3)
+    monkeypatch.setattr("baselines.particle.passes._MOST_PASSES", 2)
+    with pytest.warns(ConvergenceWarning, match="last two passes"):
+        LIU_WEST(model, random_state=0).fit(TIMES, y)
 
 
-@pytest.mark.parametrize(
-    ("method", "family"),
-    [
-        (partial(ParticleFilterEstimator, n_particles=4000), "laplace"),
-        (partial(ParticleFilterEstimator, method="liu-west"), "laplace"),
-        (ParticleFilterEstimator, "lognormal"),
-        (UKFEstimator, "lognormal"),
-        (EKFEstimator, "lognormal"),
-    ],
-)
-def test_other_noise_families_match_quadrature(method, family, monkeypatch):
-    monkeypatch.setitem(noise.FAMILIES, "laplace", LaplaceNoise())
-    model = DECAY.replace(noise={"y": {"family": family, "scale": 0.1}})
-    y = model.simulate(TIMES, {"k": 0.7}, noise=True, random_state=0)[:, 0]
-    k = np.linspace(0.3, 1.2, 2001)
-    path = 2 * np.exp(-np.outer(k, TIMES))
-    law = stats.laplace(path, 0.1) if family == "laplace" else stats.lognorm(0.1, scale=path)
-    logs = law.logpdf(y).sum(1) + stats.lognorm(1).logpdf(k)
-    mean = special.softmax(logs) @ k
-    sd = np.sqrt(special.softmax(logs) @ (k - mean) ** 2)
-    fit = method(model, random_state=0).fit(TIMES, y)
-    assert fit.summary().loc["k", ["mean", "sd"]].tolist() == pytest.approx([mean, sd], abs=0.2 * sd)
-    assert fit.log_evidence_ == pytest.approx(special.logsumexp(logs) + np.log(k[1] - k[0]), abs=0.3)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_guide_is_undone_by_its_weights(seed):
+    rng = np.random.default_rng(seed)
+    priors = Coordinates([parse_prior(text) for text in ("normal(1, 2)", "uniform(0, 1)", "gamma(2, 3)")])
+    cloud = rng.normal(0, 0.5, 3) + rng.normal(0, 1, (500, 3)) @ rng.normal(0, 0.3, (3, 3))
+    guide = Guide.about(cloud, np.full(500, 1 / 500))
+    points, logs = guide.draws(priors, 8192, rng)
+    plain = prior_draws(priors, 2**16, rng)
+    bump = np.exp(-guide.energy(plain))
+    assert np.exp(logs).mean() == pytest.approx(bump.mean(), rel=0.05)
+    np.testing.assert_allclose(special.softmax(logs) @ points, bump @ plain / bump.sum(), atol=0.06)
+
+
+def test_a_second_mode_is_reported_by_kalman_and_kept_by_smc2_until_it_streams():
+    model = Model({"x": "w"}, {"y": "x^2"}, {"w": "normal(0, 1)"}, {"x": 0}, noise=0.1, process_noise=0)
+    y = model.simulate(TIMES, {"w": 1.0}, noise=True, random_state=0)
+    for method in (UKFEstimator, EKFEstimator):
+        with pytest.warns(ConvergenceWarning, match="second mode, with w near"):
+            assert abs(method(model, random_state=0).fit(TIMES, y).parameters_["w"]) == pytest.approx(1, abs=0.01)
+    fit = ParticleFilterEstimator(model, random_state=0).fit(TIMES[:-1], y[:-1])
+    draws = fit.sample().parameters["w"]
+    assert np.abs(np.abs(draws) - 1).max() < 0.02 and abs((draws > 0).mean() - 0.5) < 0.12
+    with pytest.warns(ConvergenceWarning, match="separate modes"):
+        fit.partial_fit(TIMES[-1:], y[-1:])
+
+
+def test_smc2_particles_that_cannot_move_are_reported():
+    # Only a product shows in the readings, so the posterior is a thin, curved ridge.
+    priors = dict.fromkeys("ab", "normal(0, 3)")
+    model = Model({"x": "a*b"}, {"y": "x"}, priors, {"x": 0}, noise=1e-4, process_noise=0, start=0)
+    with pytest.warns(ConvergenceWarning, match="stuck"):
+        ParticleFilterEstimator(model, n_particles=300, random_state=0).fit([1], [1.0])
+
+
+@pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator])
+def test_process_noise_that_reaches_across_a_bend_is_reported(method):
+    well = Model({"x": "a*(x - x^3)"}, {"y": "x"}, {"a": "lognormal(0, 1)"}, {"x": 1}, noise=0.1, process_noise=0.7)
+    t = np.arange(400) / 20
+    y = well.simulate(t, {"a": 2.0}, noise=True, random_state=1)
+    found = method(well, random_state=0).fit(t, y).summary().loc["a"]
+    assert abs(found["mean"] - 2) < 3 * found["sd"]
+    with pytest.warns(ConvergenceWarning, match="far from linear"):
+        method(well, random_state=0).fit(t[::10], y[::10])
+
+
+@pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator, ParticleFilterEstimator])
+def test_vectors_of_positive_states_match_niff(method):
+    parameters, initial = {"rate": ["lognormal(0, 1)", 0.2]}, {"c": [1.0, "uniform(0, 5)"]}
+    model = Model({"c": "-rate*c"}, {"y": "sum(c)"}, parameters, initial, noise=0.02, process_noise=0, positive=["c"])
+    y = model.simulate(TIMES, {"rate[0]": 2.0, "c[1](0)": 3.0}, noise=True, random_state=0)
+    fits = (own(model, random_state=0).fit(TIMES, y) for own in (method, NIFFEstimator))
+    (mean, sd), (center, spread) = (fit.predict_states([0.55, 4.0], return_std=True) for fit in fits)
+    assert (abs(mean - center) < 0.25 * spread).all()
+    np.testing.assert_allclose(sd, spread, rtol=0.15)
 
 
 def test_smc2_finds_the_evidence_of_the_pelts_under_wide_priors():
@@ -141,13 +116,7 @@ def test_smc2_finds_the_evidence_of_the_pelts_under_wide_priors():
     assert found == pytest.approx(reference, abs=1)
 
 
-def test_kalman_sends_other_families_to_the_particle_filter(monkeypatch):
-    monkeypatch.setitem(noise.FAMILIES, "laplace", LaplaceNoise())
-    with pytest.raises(ValueError, match=r"'y' is laplace\. ParticleFilterEstimator"):
-        EKFEstimator(DECAY.replace(noise={"y": {"family": "laplace"}})).fit(TIMES, READINGS)
-
-
-@FILTERS
+@pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator, partial(LIU_WEST, n_particles=None)])
 def test_auto_process_noise_finds_the_state_that_is_driven(method):
     model = Model({"a": "-a", "b": "-b"}, {"ya": "a", "yb": "b"}, noise=0.1)
     t = np.arange(150) / 10
@@ -201,59 +170,6 @@ def test_stiff_equations_with_process_noise_suit_kalman_but_not_particles():
     assert sd[0] == pytest.approx((1 + 10_000) ** -0.5, rel=1e-6)
     with pytest.warns(ConvergenceWarning, match="too fast for the particles"):
         LIU_WEST(stiff, n_particles=100, random_state=0).fit([0, 1], [0.3, -0.5])
-
-
-@pytest.mark.parametrize("method", [UKFEstimator, ParticleFilterEstimator])
-def test_a_stream_learns_what_one_fit_does(method):
-    model = DECAY.replace(noise=None, initial={})
-    stream = method(model, random_state=0).fit(TIMES[:5], READINGS[:5])
-    for rows in np.array_split(np.arange(5, 31), 9):
-        pickle.loads(pickle.dumps(stream.partial_fit(TIMES[rows], READINGS[rows])))
-    whole = method(model, random_state=0).fit(TIMES, READINGS).summary()
-    assert 0 < stream.diagnostics_["streamed_rows"] < stream.diagnostics_["rows"] == 31
-    assert (abs(stream.summary()["mean"] - whole["mean"]) < 0.7 * whole["sd"]).all()
-
-
-@FILTERS
-def test_a_stream_takes_a_new_run_from_its_wide_prior(method):
-    model = DECAY.replace(initial={}, positive=["x"], experiment="run")
-    fit = method(model, random_state=0).fit(pd.DataFrame({"t": TIMES, "run": "a"}), READINGS)
-    fit.partial_fit(pd.DataFrame({"t": TIMES[:3], "run": "b"}), 0.6 * np.exp(-0.7 * TIMES[:3]))
-    start = fit.summary().loc["x(0)[b]"]
-    assert fit.diagnostics_["streamed_rows"] == 3
-    assert [start["mean"], start["sd"]] == pytest.approx([0.6, 0.05 / np.sqrt(2.63)], abs=0.015)
-
-
-@FILTERS
-def test_a_long_stream_steps_only_through_the_new_rows(method, monkeypatch):
-    monkeypatch.setattr("baselines.base._SETTLED_ROWS", 100)
-    model, t = DECAY.replace(dynamics={"x": "k*(u - x)"}, inputs={"u": "cubic"}), np.arange(450) / 10
-    X = pd.DataFrame({"t": t, "u": np.sin(t)})
-    y = model.simulate(X, {"k": 0.7}, noise=True, random_state=0)
-    fit = method(model, random_state=0).fit(X[:150], y[:150]).partial_fit(X[150:440], y[150:440])
-    earlier = fit._posterior.tracks[None]
-    *kept, leg = fit.partial_fit(X[440:], y[440:])._posterior.tracks[None]
-    assert len(kept) == 2 and all(a is b for a, b in zip(kept, earlier))
-    assert len(leg) == 10 and len(leg.timeline.signals.times) < 80
-    assert "experiments" not in vars(fit._posterior)  # the legs were not joined
-    true = model.simulate(X, {"k": 0.7})
-    assert np.abs(fit.predict(X) - true).max() < 0.03
-    assert np.abs(fit.predict_states(X, filtered=True) - true)[100:].max() < 0.03
-
-
-@FILTERS
-def test_a_failed_partial_fit_leaves_the_fit_whole(method):
-    model = DECAY.replace(dynamics={"x": "-k*x + 0.0001*sqrt(4 - t)"})
-    fit = method(model, random_state=0).partial_fit(TIMES, READINGS)
-    twin = copy.deepcopy(fit)
-    with pytest.raises(ValueError, match=r"later rows only.*row 1"):
-        fit.partial_fit([3.1, 2.0], [0.2, 0.5])
-    with pytest.raises(ValueError, match=r"NaN.* by time 5"):
-        fit.partial_fit([3.5, 5.0], [0.2, 0.1])
-    with pytest.raises(ValueError, match="model has changed"):
-        fit.set_params(model=DECAY).partial_fit([3.5], [0.2])
-    fit.set_params(model=model)
-    np.testing.assert_array_equal(*(own.partial_fit([3.5], [0.2]).predict(TIMES, True) for own in (fit, twin)))
 
 
 @pytest.mark.parametrize(

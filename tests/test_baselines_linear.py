@@ -1,12 +1,13 @@
 """The filters on linear equations, against dense Gaussian conditioning."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from kalman import condition, transition
-from scipy import special
+from kalman import prior as prior_moments
+from scipy import special, stats
 
 from baselines import EKFEstimator, ParticleFilterEstimator, UKFEstimator
 from baselines.algebra import gather_noise
@@ -67,11 +68,17 @@ def test_kalman_smooths_filters_and_forecasts_exactly(method, seed, diffusion, s
     assert fit.log_evidence_ == pytest.approx(evidence, abs=1e-6)
 
 
+@cache
+def fitted(method, seed, diffusion):
+    case = Linear(seed, diffusion)
+    return case, method(case.model, random_state=0).fit(case.t, case.y)
+
+
 @PARTICLES
 @pytest.mark.parametrize(("seed", "diffusion"), [(0, None), (1, (0, 0.5)), (2, (0, 0))])
 def test_particles_match_within_monte_carlo_error(method, seed, diffusion):
-    case = Linear(seed, diffusion)
-    fit, queries = method(case.model, random_state=0).fit(case.t, case.y), np.r_[case.queries, 4.5]
+    case, fit = fitted(method, seed, diffusion)
+    queries = np.r_[case.queries, 4.5]
     mean, _, sd, evidence = case.exact(queries)
     for filtered, (center, spread) in ((False, (mean, sd)), (True, case.filtered(queries))):
         found_mean, found_sd = fit.predict_states(queries, return_std=True, filtered=filtered)
@@ -82,10 +89,10 @@ def test_particles_match_within_monte_carlo_error(method, seed, diffusion):
 
 @pytest.mark.parametrize("method", [UKFEstimator, LIU_WEST, SMC2], ids=["ukf", "liu-west", "smc2"])
 def test_joint_draws_have_the_exact_covariance_between_times(method):
-    case = Linear(3)
+    case, fit = fitted(method, 0, None)
     gap = np.argmax(np.diff(case.t))
     queries = np.r_[0, case.t[gap] + np.diff(case.t)[gap] * np.array([0.3, 0.35, 0.8]), case.t[-1]]
-    draws = method(case.model, random_state=0).fit(case.t, case.y).sample(queries, 4000).states
+    draws = fit.sample(queries, 4000).states
     _, joint, sd, _ = case.exact(queries)
     errors = (np.cov(draws.reshape(4000, -1).T) - joint) / np.outer(sd, sd)
     assert np.abs(errors).max() < (4 * np.sqrt(2 / 4000) if method is UKFEstimator else 2 * SD_ERROR)
@@ -136,6 +143,14 @@ def test_a_stream_of_single_rows_gives_the_exact_answer(method, monkeypatch):
     assert fit.log_evidence_ == pytest.approx(evidence, abs=1e-6)
 
 
+def test_hundreds_of_renewals_do_not_wear_away_the_start():
+    noisy = Model({"x": "-x"}, {"y": "x"}, initial={"x": "normal(0, 1)"}, noise=1e-4, process_noise=1)
+    t = np.arange(30) / 4
+    y = noisy.simulate(t, {"x(0)": 0.3}, noise=True, random_state=1)[:, 0]
+    start = LIU_WEST(noisy, n_particles=1000, random_state=0).fit(t, y).summary().loc["x(0)"]
+    assert [(start["mean"] - y[0]) / 1e-4, start["sd"] / 1e-4] == pytest.approx([0, 1], abs=MEAN_ERROR)
+
+
 def test_a_particle_stream_matches_within_monte_carlo_error(monkeypatch):
     monkeypatch.setattr("baselines.base._SETTLED_ROWS", 0)
     case = Linear(4)
@@ -147,23 +162,31 @@ def test_a_particle_stream_matches_within_monte_carlo_error(monkeypatch):
     assert fit.log_evidence_ == pytest.approx(evidence, abs=MEAN_ERROR)
 
 
-@pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator, ParticleFilterEstimator])
-def test_both_noise_levels_match_quadrature_of_the_exact_likelihood(method):
+@pytest.fixture(scope="module")
+def noisy_walk():
+    """A record, and by quadrature the mean and standard deviation of its two noise levels, and its evidence."""
     prior, t = "lognormal(-1, 0.7)", np.arange(25.0)
     walk = Model({"x": "-0.3*x"}, {"y": "x"}, initial={"x": "normal(0, 1)"}, noise=prior, process_noise=prior)
     y = walk.simulate(t, {"x(0)": 1, "noise(y)": 0.4, "process_noise(x)": 0.5}, noise=True, random_state=0)
     axis = np.linspace(-4, 4, 25)
     z = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
     levels = np.exp(-1 + 0.7 * z)
-    logs = [condition([[-0.3]], [s], [0], [1], [[1]], [r], t, y, [0])[3] for r, s in levels] - (z**2).sum(1) / 2
+    from_start, from_noise = (prior_moments(np.array([[-0.3]]), [s], [0], [1 - s], t)[1] for s in (0, 1))
+    covariances = [from_start + s**2 * from_noise + r**2 * np.eye(len(t)) for r, s in levels]
+    logs = [stats.multivariate_normal.logpdf(y[:, 0], cov=own) for own in covariances] - (z**2).sum(1) / 2
     weights = special.softmax(logs)
     mean = weights @ levels
-    sd = np.sqrt(weights @ (levels - mean) ** 2)
+    evidence = special.logsumexp(logs) + np.log((axis[1] - axis[0]) ** 2 / (2 * np.pi))
+    return walk, t, y, mean, np.sqrt(weights @ (levels - mean) ** 2), evidence
+
+
+@pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator, ParticleFilterEstimator])
+def test_both_noise_levels_match_quadrature_of_the_exact_likelihood(method, noisy_walk):
+    walk, t, y, mean, sd, evidence = noisy_walk
     fit = method(walk, random_state=0).fit(t, y)
     found = fit.summary().loc[["noise(y)", "process_noise(x)"]]
     assert (abs(found["mean"] - mean) < MEAN_ERROR * sd).all()
     np.testing.assert_allclose(found["sd"], sd, rtol=SD_ERROR)
-    evidence = special.logsumexp(logs) + np.log((axis[1] - axis[0]) ** 2 / (2 * np.pi))
     assert fit.log_evidence_ == pytest.approx(evidence, abs=0.3)
 
 

@@ -9,22 +9,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from niff_toolbox.estimators.base import Fitted
 from niff_toolbox.exceptions import require_count, require_positive, shorten
 from niff_toolbox.model.model import Model
 from niff_toolbox.model.system import System
 from niff_toolbox.progress import Report
-from niff_toolbox.records.experiments import Experiment
 
 from ..base import FilterEstimator
 from ..checks import innovation_doubts
-from ..legs import Leg, make_leg, with_legs
-from ..setting import Setting
+from ..legs import Leg, with_legs
+from ..setting import Guess, Setting
+from .doubts import bend_doubts, second_mode, turn_doubts, unsettled
 from .linearize import Rule
 from .passes import replay
-from .posterior import KalmanPosterior, Smoother, cells_of
+from .posterior import Bank, KalmanPosterior, Smoother, cells_of
 from .search import pass_cost, search
 
 # In the units of pass_cost.
@@ -43,43 +42,33 @@ class KalmanEstimator(FilterEstimator):
     def _check_settings(self, system: System, streaming: bool) -> None:
         require_count("max_passes", self.max_passes, 1)
         for name, family in zip(system.model.outputs, system.model.families):
-            if family.name not in ("normal", "lognormal"):
+            if family.name not in ("normal", "lognormal", "angle"):
                 raise ValueError(
-                    f"{type(self).__name__} needs normal or lognormal noise, but that of {name!r} is "
-                    f"{family.name}. ParticleFilterEstimator takes every noise family."
+                    f"{type(self).__name__} needs normal, lognormal or angle noise, but that of {name!r} is "
+                    f"{family.name}. ParticleFilterEstimator and NIFFEstimator take every noise family."
                 )
 
     def _filter(
-        self,
-        setting: Setting,
-        experiments: Sequence[Experiment],
-        rng: np.random.Generator,
-        report: Report,
-        streaming: bool,
+        self, setting: Setting, guess: Guess, legs: Sequence[Leg], rng: np.random.Generator, report: Report
     ) -> Fitted:
         rule = self._rule(len(setting.theta) + len(setting.scales))
-        legs = [make_leg(setting, experiment) for experiment in experiments]
-        found, starts = search(setting, rule, legs, self.max_passes, rng, report)
+        found, starts, rival = search(setting, guess, rule, legs, self.max_passes, rng, report)
         setting, cost = found.setting, pass_cost(setting, legs)
         report("weighing the noise levels", 0.9)
         logs, log_evidence = found.levels.sample(found.logs, int(_SAMPLING_BUDGET / cost), rng)
         size = 2 ** int(math.log2(np.clip(_BANK_BUDGET / cost, 1, _LARGEST_BANK))) if len(found.logs) else 1
-        cells, bank = cells_of(found.levels.levels(logs), size), []
+        cells, smoothers = cells_of(found.levels.levels(logs), size), []
         for levels in np.sqrt((cells**2).mean(1)):
             outcome = replay(setting, found.linears, found.prior, levels, keep=True)
-            bank.append(Smoother(levels, outcome.mean, outcome.root).after(legs, found.prior, outcome))
-        posterior = KalmanPosterior(setting, with_legs({}, legs), rule, bank, cells, np.full(size, 1 / size))
+            smoothers.append(Smoother(levels, outcome.mean, outcome.root).after(legs, found.prior, outcome))
+        bank = Bank(rule, tuple(smoothers), cells, np.full(size, 1 / size))
+        posterior = KalmanPosterior(setting, with_legs({}, legs), found.outcome.innovations, bank)
 
         converged = found.converged or self.max_passes == 1
         doubts = innovation_doubts(setting.system.model.outputs, found.outcome.innovations)
-        if not converged:
-            doubts.append(
-                ConvergenceWarning(
-                    f"The filter did not settle: pass {found.passes} still moved the estimate by "
-                    f"{found.shift:.2g} standard deviations, so the result may be wrong. Narrow the priors, "
-                    "raise max_passes, or try ParticleFilterEstimator."
-                )
-            )
+        doubts += [] if converged else [unsettled(found)]
+        doubts += [] if rival is None else [second_mode(found, rival)]
+        doubts += bend_doubts(found, legs) + turn_doubts(found)
         diagnostics = {"converged": converged, "starts": starts, "passes": found.passes}
         return Fitted(posterior, log_evidence, diagnostics, doubts)
 
@@ -102,7 +91,7 @@ class UKFEstimator(KalmanEstimator):
     Parameters
     ----------
     model : Model
-        Its noise must be normal or lognormal.
+        Its noise must be normal, lognormal or angle.
     alpha, beta, kappa : float
         The sigma points lie ``alpha * sqrt(n + kappa)`` standard deviations out, for ``n`` states and unknown
         parameters. ``beta`` is 2 for a Gaussian, and must be at least ``alpha**2``.

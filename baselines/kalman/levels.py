@@ -26,7 +26,7 @@ class LevelPosterior:
 
     def __init__(self, setting: Setting, run: Callable[[Floats], Outcome], others: Floats) -> None:
         """``others`` supplies the levels that are not learned."""
-        self.priors, self.learned = setting.levels.coordinates.priors, setting.levels.learned
+        self.priors, self.learned = setting.level_priors.priors, setting.learned
         self._run, self._others = run, others
         bounds = np.log([prior.quantile(np.array([1e-7, 1 - 1e-7])).clip(1e-150) for prior in self.priors])
         self.lower, self.upper = bounds.reshape(-1, 2).T

@@ -115,6 +115,7 @@ def filter_nonlinear(
     unknown: np.ndarray,
     known: Floats,
     logarithmic: np.ndarray,
+    periods: Floats,
     edges: Floats,
     context: Floats,
     middles: Floats,
@@ -129,7 +130,8 @@ def filter_nonlinear(
 ) -> int:
     """Run over a leg, and fill its linear model, which starts as zeros. Returns how many nodes it passed.
 
-    ``middles`` is the context halfway to each node. Readings of ``logarithmic`` outputs come as logs.
+    ``middles`` is the context halfway to each node. Readings of ``logarithmic`` outputs come as logs. Those of
+    an output with a period are moved, in place, to the turn that is nearest to their forecast.
     """
     expect_short_loops()
     scales, m, n = dynamics[3], readings.shape[1], len(mean)
@@ -172,6 +174,11 @@ def filter_nonlinear(
                 for point in range(count if logarithmic[a] else 0):
                     value = values[point, a]
                     values[point, a] = np.log(value) if value > knee else np.log(knee) + value / knee - 1
+                if periods[a]:  # the output may wrap as well, as atan2 does
+                    readings[node, a] += periods[a] * np.rint((values[0, a] - readings[node, a]) / periods[a])
+                    for point in range(1, count):
+                        side = values[point, a] - values[0, a]
+                        values[point, a] -= periods[a] * np.rint(side / periods[a])
             _regress(values, mean, offsets, rule, bends, views[node])
             update(mean, root, views[node], readings[node], noise, channels, found)
         for i in range(n):

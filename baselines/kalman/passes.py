@@ -32,7 +32,7 @@ class Belief:
 
 @dataclass(frozen=True)
 class Linear:
-    """A leg's linear model, as recursion.py lays it out. Lognormal readings are logarithms here."""
+    """A leg's linear model, as recursion.py lays it out. Readings are logarithms or unwrapped, as needed."""
 
     steps: Floats
     slopes: Floats
@@ -80,7 +80,8 @@ def linearize(setting: Setting, rule: Rule, legs: Sequence[Leg], belief: Belief,
     model, mean, root = setting.system.model, belief.mean, belief.root
     k, d, m = len(mean), len(setting.scales), setting.n_outputs
     logarithmic = np.array([family.name == "lognormal" for family in model.families])
-    fixed = rule, transform_table(setting.theta), np.array(model.unknown, np.intp), model.known, logarithmic
+    periods = np.array([family.period for family in model.families])
+    fixed = rule, transform_table(setting.theta), np.array(model.unknown, np.intp), model.known, logarithmic, periods
     linears, rng = [], np.random.default_rng(0)
     for leg, entry in zip(legs, belief.entries):
         readings = np.log(leg.readings, out=leg.readings.copy(), where=logarithmic)

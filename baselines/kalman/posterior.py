@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -54,8 +54,19 @@ class Smoother:
         return Belief(self.mean, self.root, np.array(entries))
 
     def whole(self, label: Hashable, name: str) -> Floats:
+        """One array of an experiment's trails. A read-only one is copied, as kernels would compile anew for it."""
         parts = [getattr(trail, name) for trail in self.trails[label]]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return np.require(parts[0], requirements="W") if len(parts) == 1 else np.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Bank:
+    """All that a Kalman fit has found."""
+
+    rule: Rule
+    smoothers: tuple[Smoother, ...]
+    cells: Floats  # (smoothers, draws, levels): the draws of the noise levels that each smoother stands for
+    weights: Floats
 
 
 def cells_of(levels: Floats, count: int) -> Floats:
@@ -80,29 +91,22 @@ def _applied_with(maps: Floats, theta: Floats, w: Floats) -> Floats:
 
 
 class KalmanPosterior(FilterPosterior):
-    def __init__(
-        self,
-        setting: Setting,
-        tracks: Tracks,
-        rule: Rule,
-        bank: Sequence[Smoother],
-        cells: Floats,
-        weights: Floats,
-    ) -> None:
-        super().__init__(setting, tracks)
-        self.rule, self.bank, self.cells, self.weights = rule, bank, cells, weights
+    def __init__(self, setting: Setting, tracks: Tracks, innovations: Floats, bank: Bank) -> None:
+        super().__init__(setting, tracks, innovations)
+        self.bank = bank
 
     def extended(self, legs: Sequence[Leg], max_passes: int = 1) -> tuple[KalmanPosterior, float, Floats]:
-        """The posterior after further legs, their log evidence, and the likeliest filter's innovations."""
+        """The posterior after further legs, their log evidence, and the recent innovations up to their end."""
         tracks, legs = with_legs(self.tracks, legs), [leg for leg in legs if len(leg)]
-        bank, outcomes = [], []
-        for smoother in self.bank:
+        bank, smoothers, outcomes = self.bank, [], []
+        for smoother in bank.smoothers:
             belief = smoother.belief_at(self.setting, legs)
-            outcomes.append(carry_on(self.setting, self.rule, legs, belief, smoother.levels, max_passes if legs else 1))
-            bank.append(smoother.after(legs, belief, outcomes[-1]))
-        logs = np.log(self.weights + 1e-300) + [outcome.log_evidence for outcome in outcomes]
-        posterior = KalmanPosterior(self.setting, tracks, self.rule, bank, self.cells, special.softmax(logs))
-        return posterior, float(special.logsumexp(logs)), outcomes[np.argmax(logs)].innovations
+            outcomes.append(carry_on(self.setting, bank.rule, legs, belief, smoother.levels, max_passes if legs else 1))
+            smoothers.append(smoother.after(legs, belief, outcomes[-1]))
+        logs = np.log(bank.weights + 1e-300) + [outcome.log_evidence for outcome in outcomes]
+        bank = replace(bank, smoothers=tuple(smoothers), weights=special.softmax(logs))
+        innovations = np.vstack([self.innovations, outcomes[np.argmax(logs)].innovations])
+        return KalmanPosterior(self.setting, tracks, innovations, bank), float(special.logsumexp(logs)), innovations
 
     def _is_linear(self) -> bool:
         """Whether all parameters are known, and the Jacobian is the same at points near and very far."""
@@ -134,12 +138,12 @@ class KalmanPosterior(FilterPosterior):
     def draw(self, count: int, rng: np.random.Generator, joint: bool) -> FilterDraws:
         k, d, m = len(self.setting.theta), len(self.scales), self.setting.n_outputs
         shares = rng.random(count) if joint else (np.arange(count) + 0.5) / count
-        sources = np.searchsorted(np.cumsum(self.weights)[:-1], shares)
+        sources = np.searchsorted(np.cumsum(self.bank.weights)[:-1], shares)
         normals = rng.standard_normal((count, k + 5 * d)) if joint else even_normals(count, k + 5 * d, rng)
         theta, starts = np.empty((count, k)), np.empty((count, len(self.tracks), d))
         levels = np.empty((count, m + d))
         for source in np.unique(sources):
-            smoother, cell, own = self.bank[source], self.cells[source], sources == source
+            smoother, cell, own = self.bank.smoothers[source], self.bank.cells[source], sources == source
             if not joint:
                 normals[own] = matched(normals[own])
             theta[own] = smoother.mean + normals[own, :k] @ smoother.root.T
@@ -152,7 +156,7 @@ class KalmanPosterior(FilterPosterior):
         return FilterDraws(parameters, levels[:, :m], levels[:, m:], initial, sources, theta, normals)
 
     def _process_noise(self, draws: FilterDraws) -> Floats:
-        return np.array([smoother.levels[self.setting.n_outputs :] for smoother in self.bank])[draws.sources]
+        return np.array([smoother.levels[self.setting.n_outputs :] for smoother in self.bank.smoothers])[draws.sources]
 
     def _smoothed(
         self,
@@ -165,7 +169,7 @@ class KalmanPosterior(FilterPosterior):
     ) -> Floats:
         values, d = np.empty((len(members), len(nodes), len(self.scales))), len(self.scales)
         for source in np.unique(draws.sources[members]):
-            smoother, own = self.bank[source], draws.sources[members] == source
+            smoother, own = self.bank.smoothers[source], draws.sources[members] == source
             theta = draws.statics[members[own]]
             known = np.column_stack([np.ones(len(theta)), theta, rng.standard_normal((len(theta), d))])
             w = sample_backward(smoother.whole(label, "backs"), known, nodes, rng)
@@ -188,7 +192,7 @@ class KalmanPosterior(FilterPosterior):
         k, d, after = len(self.setting.theta), len(self.scales), nodes[between] + 1
         values, rights = np.empty((len(members), len(nodes), d)), np.empty((len(members), len(after), d))
         for source in np.unique(draws.sources[members]):
-            smoother, own = self.bank[source], np.flatnonzero(draws.sources[members] == source)
+            smoother, own = self.bank.smoothers[source], np.flatnonzero(draws.sources[members] == source)
             theta, normals = draws.statics[members[own]], draws.normals[members[own], k:]
             states, backs = smoother.whole(label, "states"), smoother.whole(label, "backs")
             maps = smooth(backs)[1:]
@@ -206,7 +210,7 @@ class KalmanPosterior(FilterPosterior):
         k, d = len(self.setting.theta), len(self.scales)
         values = np.empty((len(nodes), len(draws.sources), k + d))
         for source in np.unique(draws.sources):
-            maps, own = self.bank[source].whole(label, "filtered")[nodes], draws.sources == source
+            maps, own = self.bank.smoothers[source].whole(label, "filtered")[nodes], draws.sources == source
             values[:, own] = _applied(maps, draws.normals[own, : k + d]).swapaxes(0, 1)
         process = np.broadcast_to(self._process_noise(draws), values[..., k:].shape)
         return values[..., k:], values[..., :k], process

@@ -14,14 +14,12 @@ from functools import partial
 import numpy as np
 
 from niff_toolbox.arrays import Floats
-from niff_toolbox.inference.start import wide_prior
-from niff_toolbox.model.priors import Coordinates
 from niff_toolbox.progress import Report
 from niff_toolbox.randomness import even_normals
 
 from ..checks import innovation_doubts
 from ..legs import Leg
-from ..setting import Setting
+from ..setting import Guess, Setting
 from .levels import LevelPosterior
 from .linearize import Rule
 from .passes import Belief, Linear, Outcome, linearize, lower_root, replay
@@ -31,6 +29,10 @@ from .recursion import smooth
 _SETTLED = 0.1  # posterior standard deviations moved by a pass
 _SLACKS = (0.03, 0.3, 0.0, 1.0, 0.003)  # process noise that starts borrow, as a share of the guessed level
 _LOOSE_PASSES = 5
+_MUCH_NARROWER = 0.8
+_HARDLY_NARROWER = 0.7  # than the prior
+_RIVAL_HEIGHT = 3.0  # in the log evidence: a mode with a twentieth of the mass
+_RIVAL_DISTANCE = 5.0  # standard deviations
 _MOST_STARTS = 12
 _FEW_READINGS = 60
 _BUDGET = 3e8  # for further starts, in the units of pass_cost: some seconds
@@ -54,6 +56,19 @@ class Candidate:
     @property
     def height(self) -> float:
         return self.outcome.log_evidence + float(self.levels.log_prior(self.logs))
+
+
+@dataclass(frozen=True)
+class _Mode:
+    height: float
+    converged: bool
+    mean: Floats
+    root: Floats
+
+    def rivals(self, best: Candidate) -> bool:
+        spreads = np.maximum(*(np.linalg.norm(root, axis=1) for root in (self.root, best.outcome.root)))
+        is_far = bool((np.abs(self.mean - best.outcome.mean) > _RIVAL_DISTANCE * spreads).any())
+        return self.converged and is_far and self.height > best.height - _RIVAL_HEIGHT
 
 
 def pass_cost(setting: Setting, legs: Sequence[Leg]) -> float:
@@ -102,54 +117,85 @@ def _widened(setting: Setting, belief: Belief, factor: float) -> Belief:
     return Belief(belief.mean, root, entries)
 
 
+def _move(center: Belief, posterior: Belief, scales: Floats) -> tuple[Floats, Floats]:
+    """From one mean to the other, in the parameters and then the starts, and their standard deviations."""
+    means, spreads = _starts(posterior)
+    step = np.r_[posterior.mean - center.mean, (means - _starts(center)[0]).ravel()]
+    return step, np.r_[np.linalg.norm(posterior.root, axis=1), (spreads + 1e-9 * scales).ravel()]
+
+
+def _shortened(setting: Setting, step: Floats) -> Floats:
+    return step / np.abs(step[: len(setting.theta)] / setting.theta.longest_step).max(initial=1.0)
+
+
+def _stepped(center: Belief, step: Floats, spread: Belief) -> Belief:
+    """A step away from one belief's mean, with another's spread."""
+    k, starts = len(center.mean), _starts(center)[0]
+    return _centred(spread, center.mean + step[:k], starts + step[k:].reshape(starts.shape))
+
+
 def carry_on(
     setting: Setting, rule: Rule, legs: Sequence[Leg], belief: Belief, levels: Floats, max_passes: int
 ) -> Outcome:
-    """Filter new legs: in one pass, unless they begin too vaguely for that, as a new experiment does."""
+    """Filter new legs. One pass does, unless they tell much that is new of their starts or of a parameter."""
     is_vague = max_passes > 1 and bool((_starts(belief)[1] > setting.scales / 2).any())
     working = _widened(setting, belief, 1.0) if is_vague else belief
-    for _ in range(max_passes):
-        outcome = replay(setting, linearize(setting, rule, legs, working, levels), belief, levels, keep=True)
-        if not is_vague:
+    width = 1.0
+    for number in range(max_passes):
+        try:
+            outcome = replay(setting, linearize(setting, rule, legs, working, levels), belief, levels, keep=True)
+        except FloatingPointError:
+            if width < 0.01 or number == max_passes - 1:
+                raise
+            is_vague, width, working = True, 0.05 * width, _widened(setting, working, 0.05)
+            continue
+        if not (is_vague or (np.abs(outcome.root.diagonal()) < _MUCH_NARROWER * np.abs(belief.root.diagonal())).any()):
             break
         posterior = _posterior(belief, outcome)
-        starts, spreads = _starts(posterior)
-        if (np.abs(starts - _starts(working)[0]) <= _SETTLED * spreads + 1e-9 * setting.scales).all():
+        step, sizes = _move(working, posterior, setting.scales)
+        if (np.abs(step) <= _SETTLED * sizes).all():
             break
-        working = _widened(setting, posterior, 1.0)
+        is_vague, working = True, _widened(setting, _stepped(working, _shortened(setting, step), posterior), width)
     return outcome
 
 
-def _first_belief(setting: Setting, legs: Sequence[Leg], theta: Floats) -> Belief:
+def _first_belief(setting: Setting, guess: Guess, legs: Sequence[Leg], theta: Floats) -> Belief:
     """The prior about given parameters, with the free states moved toward the readings."""
     prior, free = gaussian_prior(setting, legs, theta), setting.system.free
     prior = replace(prior, mean=theta, root=np.eye(len(theta)))
     starts, spreads = _starts(prior)
     trust = (spreads**2 / (spreads**2 + setting.scales**2))[:, free]
-    starts[:, free] += trust * (setting.start_guess - starts)[:, free]
+    starts[:, free] += trust * (guess.starts - starts)[:, free]
     return _widened(setting, _centred(prior, theta, starts), 1.0)
 
 
 def _covering(setting: Setting, starts: Floats) -> Setting:
     """The setting with any default initial prior widened that the estimate has outgrown."""
-    model, priors = setting.system.model, list(setting.initial.priors)
-    for position, i in enumerate(setting.system.free):
-        prior = priors[position]
-        if model.initial[i] is None and (gap := np.abs(starts[:, i] - prior.center).max()) > prior.spread:
-            priors[position] = wide_prior(model.positive[i], prior.center, 5 * gap)
-    return replace(setting, initial=Coordinates(priors))
+    priors = setting.sizing.start_priors.copy()
+    gaps = np.abs(starts - priors[:, 0]).max(0)
+    if not (outgrown := gaps > priors[:, 1]).any():
+        return setting
+    priors[outgrown, 1] = 5 * gaps[outgrown]
+    return Setting(setting.system, replace(setting.sizing, start_priors=priors))
 
 
 def _attempt(
-    setting: Setting, rule: Rule, legs: Sequence[Leg], theta: Floats, slack: float, max_passes: int
+    setting: Setting,
+    guess: Guess,
+    rule: Rule,
+    legs: Sequence[Leg],
+    theta: Floats,
+    slack: float,
+    width: float,
+    max_passes: int,
 ) -> Candidate:
-    learned, m = setting.levels.learned, setting.n_outputs
-    stated = setting.levels.stated(np.zeros((1, len(learned))))[0]
-    loose = np.r_[np.zeros(m), slack * setting.level_guess[m:]]
-    logs = np.log(np.r_[setting.level_guess[:m], max(slack, 1e-3) * setting.level_guess[m:]])[learned]
+    learned, stated, m = setting.learned, setting.known_levels, setting.n_outputs
+    loose = np.r_[np.zeros(m), slack * guess.levels[m:]]
+    logs = np.log(np.r_[guess.levels[:m], max(slack, 1e-3) * guess.levels[m:]])[learned]
     loose[learned] = 0.0
     n_loose = min(_LOOSE_PASSES, max_passes // 2) if (loose > stated).any() else 0
-    center = gaussian_prior(setting, legs, theta) if max_passes == 1 else _first_belief(setting, legs, theta)
+    center = gaussian_prior(setting, legs, theta) if max_passes == 1 else _first_belief(setting, guess, legs, theta)
+    center = center if width == 1 else replace(center, root=width * center.root)
     working, found, last_step, damping, retreats = center, None, np.zeros(1), 1.0, 0
     for number in range(max_passes):
         others = np.maximum(stated, loose * 0.25**number * (number < n_loose))
@@ -169,15 +215,12 @@ def _attempt(
                     raise
                 break
             if found is not None:
-                back = last_step / 2
-                k, last_step = len(theta), back
-                center = _centred(center, center.mean - back[:k], starts - back[k:].reshape(starts.shape))
+                last_step = last_step / 2
+                center = _stepped(center, -last_step, center)
             working = _widened(setting, center, 0.3**retreats)
             continue
         logs, posterior = moved, _posterior(prior, outcome)
-        means, spreads = _starts(posterior)
-        step = np.r_[posterior.mean - center.mean, (means - starts).ravel()]
-        sizes = np.r_[np.linalg.norm(posterior.root, axis=1), (spreads + 1e-9 * setting.scales).ravel()]
+        step, sizes = _move(center, posterior, setting.scales)
         shift = float(np.abs(step / sizes).max())
         if number >= n_loose:
             found = Candidate(setting, linears, prior, levels, logs, outcome, number + 1, shift + (gain > 1))
@@ -185,9 +228,8 @@ def _attempt(
                 break
         reverses = (step / sizes) @ (last_step / sizes) < -0.5 * ((last_step / sizes) ** 2).sum()
         damping = max(damping / 2, 0.1) if reverses and number > 1 else min(1.5 * damping, 1.0)
-        k = len(theta)
-        last_step = step * damping / np.abs(step[:k] / setting.theta.longest_step).max(initial=1.0)
-        center = _centred(posterior, center.mean + last_step[:k], starts + last_step[k:].reshape(starts.shape))
+        last_step = damping * _shortened(setting, step)
+        center = _stepped(center, last_step, posterior)
         setting = _covering(setting, _starts(center)[0])
         working = _widened(setting, center, min(1 + shift / 2, 30.0))
     if found is None:
@@ -197,38 +239,45 @@ def _attempt(
 
 def search(
     setting: Setting,
+    guess: Guess,
     rule: Rule,
     legs: Sequence[Leg],
     max_passes: int,
     rng: np.random.Generator,
     report: Report,
-) -> tuple[Candidate, int]:
-    """The best fit and the number of starts. After the priors' medians, doubt brings more starts."""
-    thetas = np.vstack([np.zeros(len(setting.theta)), even_normals(_MOST_STARTS - 1, len(setting.theta), rng)])
-    is_short = sum(np.isfinite(leg.readings).sum() for leg in legs) < _FEW_READINGS and len(setting.theta) > 0
-    best, heights, failures, spent = None, [], [], 0.0
+) -> tuple[Candidate, int, Floats | None]:
+    """The best fit, the number of starts, and the parameters of any other mode that is nearly as high.
+
+    After the priors' medians, doubt brings more starts.
+    """
+    k = len(setting.theta)
+    thetas = np.vstack([np.zeros(k), even_normals(_MOST_STARTS - 1, k, rng)])
+    is_short = sum(np.isfinite(leg.readings).sum() for leg in legs) < _FEW_READINGS
+    best, modes, failures, spent = None, [], [], 0.0
     for start in range(_MOST_STARTS if max_passes > 1 else 1):
         report("filtering", start / _MOST_STARTS)
         try:
-            theta, slack = thetas[start] * (start > 1), _SLACKS[start % len(_SLACKS)]
-            found = _attempt(setting, rule, legs, theta, slack, max_passes)
+            # Wide sigma points can straddle two modes, see no slope, and stay wide. So some starts are narrow.
+            theta, width = thetas[start] * (start > 1), 0.1 if start > 1 and start % 2 == 0 else 1.0
+            found = _attempt(setting, guess, rule, legs, theta, _SLACKS[start % len(_SLACKS)], width, max_passes)
         except FloatingPointError as error:
             failures.append(error)
             continue
-        heights.append(found.height)
+        modes.append(_Mode(found.height, found.converged, found.outcome.mean, found.outcome.root))
         if best is None or found.height + 3 * found.converged > best.height + 3 * best.converged:
             best = found
         spent += 20 * found.passes * pass_cost(setting, legs)
         is_sound = best.converged and not innovation_doubts(setting.system.model.outputs, best.outcome.innovations)
+        is_unlearned = (np.linalg.norm(best.outcome.root, axis=1) > _HARDLY_NARROWER).any()
         # Process noise that the data clearly want may be standing in for wrong parameters.
-        is_process = setting.levels.learned >= setting.n_outputs
-        leans = len(setting.theta) > 0 and (best.levels.information.diagonal()[is_process] > 8).any()
-        agreeing = sum(height > best.height - 2 for height in heights)
-        if agreeing >= (6 if not is_sound else 3 if is_short or leans else 1) or spent > _BUDGET:
+        leans = (best.levels.information.diagonal()[setting.learned >= setting.n_outputs] > 8).any()
+        is_doubtful = k > 0 and (is_short or leans or is_unlearned)
+        agreeing = sum(mode.height > best.height - 2 for mode in modes)
+        if agreeing >= (6 if not is_sound else 3 if is_doubtful else 1) or spent > _BUDGET:
             break
     if best is None:
         raise ValueError(
             f"{failures[0]}, and no other start did better. Check the equations, list the states that must "
             "stay above zero as positive, narrow the priors, or try ParticleFilterEstimator."
         )
-    return best, start + 1
+    return best, start + 1, next((mode.mean for mode in modes if mode.rivals(best)), None)

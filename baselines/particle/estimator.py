@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from niff_toolbox.estimators.base import Fitted
@@ -14,13 +15,13 @@ from niff_toolbox.exceptions import require_choice, require_count, shorten
 from niff_toolbox.model.model import Model
 from niff_toolbox.model.system import System
 from niff_toolbox.progress import Report
-from niff_toolbox.records.experiments import Experiment
 
 from ..base import FilterEstimator
 from ..checks import innovation_doubts
-from ..legs import Leg, make_leg, with_legs
-from ..setting import Setting, is_deterministic
-from .liu_west import AGREEMENT, Pass, liu_west, repeated_liu_west
+from ..legs import Leg, with_legs
+from ..setting import Guess, Setting, is_deterministic
+from .liu_west import Pass, liu_west
+from .passes import repeated_liu_west
 from .posterior import CloudPosterior, IslandPosterior, ParticlePosterior
 from .smc2 import Sampler, TooFewInnerError
 
@@ -31,6 +32,10 @@ _AFFORDABLE_STEPS = 6000  # nodes times inner particles, for "auto" to choose SM
 _KEPT_CELLS = 8_000_000
 _LONGEST_STEP = 4.0  # in the fastest time scale
 _COLLAPSED = 20  # effective particles
+_STUCK = 0.1
+_WORN = 0.04  # resamplings for each particle. At twice this, intervals were a third too narrow.
+_FEW_RENEWALS = 100
+_CLUMPED = 0.7  # nats below the entropy of a Gaussian: the particles fill half of its width
 
 
 class ParticleFilterEstimator(FilterEstimator):
@@ -42,7 +47,7 @@ class ParticleFilterEstimator(FilterEstimator):
     method : {"auto", "smc2", "liu-west"}
         "smc2" is exact as the particles grow, but goes over the record many times. "liu-west" is
         approximate, and takes two to four passes.
-        "auto" is SMC² on short records, and Liu-West on long ones and in ``partial_fit``.
+        "auto" is SMC² on short records, and Liu-West on long ones and for the rows that ``partial_fit`` adds.
     n_particles : int, optional
         By default 4000 for Liu-West, and for SMC² 500 outer particles, or 1000 without process noise.
     discount : float
@@ -56,6 +61,7 @@ class ParticleFilterEstimator(FilterEstimator):
     """
 
     _posterior: ParticlePosterior
+    _sees_every_mode = True
 
     def __init__(
         self,
@@ -88,19 +94,10 @@ class ParticleFilterEstimator(FilterEstimator):
                 "or 'auto', or UKFEstimator."
             )
 
-    def _can_resume(self) -> bool:
-        return isinstance(self._posterior, CloudPosterior)
-
     def _filter(
-        self,
-        setting: Setting,
-        experiments: Sequence[Experiment],
-        rng: np.random.Generator,
-        report: Report,
-        streaming: bool,
+        self, setting: Setting, guess: Guess, legs: Sequence[Leg], rng: np.random.Generator, report: Report
     ) -> Fitted:
-        legs = [make_leg(setting, experiment) for experiment in experiments]
-        fitted = self._sampled(setting, legs, rng, report) if self.method != "liu-west" and not streaming else None
+        fitted = None if self.method == "liu-west" else self._sampled(setting, legs, rng, report)
         fitted = fitted or self._repeated(setting, legs, rng, report)
         fitted.doubts += _stiffness_doubts(setting, legs)
         return fitted
@@ -122,37 +119,52 @@ class ParticleFilterEstimator(FilterEstimator):
             except TooFewInnerError:
                 continue
             share = min(found.least_share, found.distinct_share)
-            doubts, diagnostics = _health(setting, found.innovations, share, len(found.outer))
+            doubts, diagnostics = _health(setting, found.innovations, share, len(found.population.statics))
             diagnostics |= {"method": "smc2", "inner_particles": inner, "resamplings": found.resamplings}
-            return Fitted(IslandPosterior(setting, with_legs({}, legs), found), found.log_evidence, diagnostics, doubts)
+            diagnostics["mixing"] = found.mixing
+            if found.mixing < _STUCK:
+                doubts.append(
+                    ConvergenceWarning(
+                        "SMC²'s particles were stuck at the end, so they may have missed the posterior or misjudged "
+                        "its modes. Narrow the priors, raise n_particles, or use NIFFEstimator."
+                    )
+                )
+            posterior = IslandPosterior(setting, with_legs({}, legs), found.innovations, found.population)
+            return Fitted(posterior, found.log_evidence, diagnostics, doubts)
         return None
 
     def _repeated(self, setting: Setting, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
         count, kept = self.n_particles or _CLOUD_SIZE, _kept_count(setting, sum(map(len, legs)))
         run, passes, gap = repeated_liu_west(setting, legs, count, self.discount, kept, rng, report)
-        fitted = _streamed(CloudPosterior(setting, {}, run.cloud, {}), legs, run, 0.0)
-        fitted.diagnostics |= {"passes": passes, "disagreement": gap}
-        if not gap < 2 * AGREEMENT:  # a cloud that has drifted off looks healthy from within
+        blank = CloudPosterior(setting, {}, np.empty((0, setting.n_outputs)), run.cloud, {})
+        fitted = _streamed(blank, legs, run, 0.0, 0)
+        fitted.diagnostics |= {"passes": passes, "disagreement": gap.unknowns, "state_disagreement": gap.states}
+        if not gap.is_tolerable:
             fitted.doubts.append(
                 ConvergenceWarning(
-                    f"The last two passes of the Liu-West filter ended {gap:.2g} standard deviations apart, "
-                    "so its intervals are too narrow. Raise n_particles, narrow the priors, or use "
-                    "method='smc2' or UKFEstimator."
+                    f"The last two passes of the Liu-West filter differ by up to {gap.unknowns:.2g} standard "
+                    f"deviations in the unknowns, and typically by {gap.states:.2g} in a state, so its intervals "
+                    "are too narrow. Raise n_particles, narrow the priors, or use method='smc2' or UKFEstimator."
                 )
             )
         return fitted
 
     def _resume(self, legs: Sequence[Leg], rng: np.random.Generator, report: Report) -> Fitted:
-        earlier = self._posterior
+        earlier, doubts, renewals = self._posterior, [], self.diagnostics_["resamplings"]
+        if isinstance(earlier, IslandPosterior):
+            doubts, renewals = _clump_doubts(earlier), 0
+            earlier = earlier.as_cloud(self.n_particles or _CLOUD_SIZE, self.discount, rng)
         assert isinstance(earlier, CloudPosterior)
         kept = _kept_count(earlier.setting, self.diagnostics_["rows"] + sum(map(len, legs)))
         run = liu_west(earlier.setting, earlier.cloud, legs, self.discount, kept, rng, report)
-        return _streamed(earlier, legs, run, self.log_evidence_)
+        fitted = _streamed(earlier, legs, run, self.log_evidence_, renewals)
+        fitted.doubts += doubts
+        return fitted
 
 
 def _kept_count(setting: Setting, nodes: int) -> int:
     """The particles to keep of each node. A longer record gets fewer, to bound the memory."""
-    width = len(setting.theta) + len(setting.levels.learned) + len(setting.scales)
+    width = len(setting.theta) + len(setting.learned) + len(setting.scales)
     return int(np.clip(_KEPT_CELLS // (2 * max(nodes, 1) * width), 24, 1000))
 
 
@@ -160,7 +172,7 @@ def _stiffness_doubts(setting: Setting, legs: Sequence[Leg]) -> list[Warning]:
     """An "auto" level makes up for a step that is too long. A stated one cannot."""
     gaps = np.concatenate([np.diff(leg.edges) for leg in legs])
     is_stated = any(level is not None and level != 0 for level in setting.system.model.process_noise)
-    if not (is_stated and gaps.any() and setting.speed * np.median(gaps[gaps > 0]) > _LONGEST_STEP):
+    if not (is_stated and gaps.any() and setting.sizing.speed * np.median(gaps[gaps > 0]) > _LONGEST_STEP):
         return []
     return [
         ConvergenceWarning(
@@ -170,12 +182,41 @@ def _stiffness_doubts(setting: Setting, legs: Sequence[Leg]) -> list[Warning]:
     ]
 
 
-def _streamed(earlier: CloudPosterior, legs: Sequence[Leg], run: Pass, log_evidence: float) -> Fitted:
+def _clump_doubts(posterior: IslandPosterior) -> list[Warning]:
+    """Liu and West's jitter is as wide as the whole cloud, so it runs separate modes together."""
+    cloud, setting = posterior.cloud, posterior.setting
+    columns = np.hstack([cloud.statics[:, : len(setting.theta)], *map(setting.free_coordinates, cloud.starts.values())])
+    entropies = [
+        stats.differential_entropy(column / column.std(), method="vasicek")
+        for column in columns.T
+        if len(column) > _COLLAPSED and np.ptp(column) > 0
+    ]
+    if min(entropies, default=np.inf) > stats.norm.entropy() - _CLUMPED:
+        return []
+    return [
+        ConvergenceWarning(
+            "The posterior so far has separate modes or is far from Gaussian, and partial_fit blurs that. Use fit on "
+            "all the rows until they settle it, or narrow the priors."
+        )
+    ]
+
+
+def _streamed(earlier: CloudPosterior, legs: Sequence[Leg], run: Pass, log_evidence: float, renewals: int) -> Fitted:
+    """``log_evidence`` and ``renewals`` are those before the new legs."""
     memories = {leg.label: (*earlier.memories.get(leg.label, ()), new) for leg, new in zip(legs, run.memories)}
-    tracks = with_legs(earlier.tracks, legs)
-    posterior = CloudPosterior(earlier.setting, tracks, run.cloud, {**earlier.memories, **memories})
-    doubts, diagnostics = _health(earlier.setting, run.innovations, run.least_share, len(run.cloud.statics))
-    diagnostics |= {"method": "liu-west", "resamplings": run.resamplings}
+    tracks, innovations = with_legs(earlier.tracks, legs), np.vstack([earlier.innovations, run.innovations])
+    posterior = CloudPosterior(earlier.setting, tracks, innovations, run.cloud, {**earlier.memories, **memories})
+    doubts, diagnostics = _health(earlier.setting, innovations, run.least_share, len(run.cloud.statics))
+    diagnostics |= {"method": "liu-west", "resamplings": renewals + run.resamplings}
+    count, n_statics = run.cloud.statics.shape
+    if n_statics and renewals <= max(_WORN * count, _FEW_RENEWALS) < renewals + run.resamplings:
+        doubts.append(
+            ConvergenceWarning(
+                f"The Liu-West filter has resampled its {count} particles {renewals + run.resamplings} times, and each "
+                "time its parameters and noise levels drift, so their intervals are too narrow. Raise n_particles, or "
+                "use UKFEstimator or NIFFEstimator."
+            )
+        )
     return Fitted(posterior, log_evidence + run.log_evidence, diagnostics, doubts)
 
 

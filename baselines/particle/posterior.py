@@ -8,22 +8,20 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from niff_toolbox.arrays import Floats, Ints
-from niff_toolbox.kernels import kernel
 from niff_toolbox.randomness import even_normals, matched
 
 from ..legs import Tracks
 from ..posterior import FilterDraws, FilterPosterior
 from ..setting import Setting
 from . import swarm
-from .liu_west import Cloud, Memory
+from .backward import Memory, backward_paths, memory_of_paths
+from .liu_west import Cloud, enlarged
 from .smc2 import Population
-
-_CANDIDATES = 12
 
 
 class ParticlePosterior(FilterPosterior):
-    def __init__(self, setting: Setting, tracks: Tracks, cloud: Cloud) -> None:
-        super().__init__(setting, tracks)
+    def __init__(self, setting: Setting, tracks: Tracks, innovations: Floats, cloud: Cloud) -> None:
+        super().__init__(setting, tracks, innovations)
         self.cloud = cloud
 
     @abstractmethod
@@ -45,18 +43,28 @@ class ParticlePosterior(FilterPosterior):
         kept, k, d = self._kept(label, nodes), len(self.setting.theta), len(self.scales)
         count, size = len(draws.sources), kept.shape[1]
         points = kept[:, np.arange(count) * size // count]
-        levels = self.setting.levels.stated(points[..., k:-d].reshape(len(nodes) * count, -1))
+        levels = self.setting.levels(points[..., k:-d].reshape(len(nodes) * count, -1))
         return points[..., -d:], points[..., :k], levels[:, -d:].reshape(len(nodes), count, d)
 
 
 class IslandPosterior(ParticlePosterior):
     """SMC²'s outer particles, each with its own path."""
 
-    def __init__(self, setting: Setting, tracks: Tracks, population: Population) -> None:
-        starts = {label: paths[:, 0] for label, paths in population.paths.items()}
-        statics = population.outer[:, : len(swarm.static_priors(setting))]
-        super().__init__(setting, tracks, Cloud(statics, np.zeros(len(statics)), starts))
+    def __init__(self, setting: Setting, tracks: Tracks, innovations: Floats, population: Population) -> None:
+        starts, ends = ({label: paths[:, i] for label, paths in population.paths.items()} for i in (0, -1))
+        cloud = Cloud(population.statics, np.zeros(len(population.statics)), starts, ends)
+        super().__init__(setting, tracks, innovations, cloud)
         self.population = population
+
+    def as_cloud(self, count: int, discount: float, rng: np.random.Generator) -> CloudPosterior:
+        """The same posterior in the form that can take further rows."""
+        population = self.population
+        memories = {
+            label: (memory_of_paths(population.statics, paths, population.filtered[label], rng),)
+            for label, paths in population.paths.items()
+        }
+        cloud = enlarged(self.setting, self.cloud, count, discount, rng)
+        return CloudPosterior(self.setting, self.tracks, self.innovations, cloud, memories)
 
     def _kept(self, label: Hashable, nodes: Ints) -> Floats:
         return self.population.filtered[label][nodes]
@@ -74,16 +82,17 @@ class IslandPosterior(ParticlePosterior):
 
 
 class CloudPosterior(ParticlePosterior):
-    """Liu and West's last cloud, from which paths are simulated backward.
-
-    The usual backward weights need a transition density, which exact equations and static parameters lack.
-    So a path steps back with a particle that arrived near it, and a regression closes the remaining gap.
-    """
+    """Liu and West's last cloud, from which paths are simulated backward."""
 
     def __init__(
-        self, setting: Setting, tracks: Tracks, cloud: Cloud, memories: Mapping[Hashable, tuple[Memory, ...]]
+        self,
+        setting: Setting,
+        tracks: Tracks,
+        innovations: Floats,
+        cloud: Cloud,
+        memories: Mapping[Hashable, tuple[Memory, ...]],
     ) -> None:
-        super().__init__(setting, tracks, cloud)
+        super().__init__(setting, tracks, innovations, cloud)
         self.memories = memories
 
     def _kept(self, label: Hashable, nodes: Ints) -> Floats:
@@ -104,46 +113,5 @@ class CloudPosterior(ParticlePosterior):
         rng: np.random.Generator,
         joint: bool,
     ) -> Floats:
-        points = np.hstack([draws.statics[members], self.cloud.ends[label][draws.sources[members]]])
-        pieces = []
-        for memory in reversed(self.memories[label]):
-            pieces.append(np.empty((len(members), len(memory.means), len(self.scales))))
-            regressions = memory.means, memory.whiteners, memory.gains
-            _step_back(points, memory.arrivals, memory.departures, *regressions, rng, pieces[-1])
-        return np.concatenate(pieces[::-1], 1)[:, nodes]
-
-
-@kernel
-def _step_back(
-    points: Floats,
-    arrivals: Floats,
-    departures: Floats,
-    means: Floats,
-    whiteners: Floats,
-    gains: Floats,
-    rng: np.random.Generator,
-    paths: Floats,
-) -> None:
-    """Take ``points`` back through a leg, in place, and write their states at each node to ``paths``."""
-    (_, kept, width), d = arrivals.shape, departures.shape[2]
-    white = np.empty(width)
-    for node in range(len(means) - 1, -1, -1):
-        for draw in range(len(points)):
-            for j in range(width):
-                total = 0.0
-                for i in range(width):
-                    total += (points[draw, i] - means[node, i]) * whiteners[node, i, j]
-                white[j] = total
-            candidate, nearest, least = int(rng.random() * kept), 0, np.inf
-            for _ in range(_CANDIDATES):
-                distance = 0.0
-                for j in range(width):
-                    distance += (white[j] - arrivals[node, candidate, j]) ** 2
-                if distance < least:
-                    nearest, least = candidate, distance
-                candidate = candidate + 1 if candidate + 1 < kept else 0
-            for a in range(d):
-                total = departures[node, nearest, a]
-                for j in range(width):
-                    total += white[j] * gains[node, j, a]
-                paths[draw, node, a], points[draw, width - d + a] = points[draw, width - d + a], total
+        ends = self.cloud.ends[label][draws.sources[members]]
+        return backward_paths(self.memories[label], draws.statics[members], ends, rng)[:, nodes]

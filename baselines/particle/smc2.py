@@ -21,6 +21,7 @@ from . import swarm
 
 _MOST_MOVES = 12
 _ENOUGH_MOVES = 1.2  # accepted for each particle
+_LEAPING = 0.15
 _MOST_PARTS = 50
 _TRACING = 16  # times the inner particles for the paths, whose bias falls as one over their number
 _FAIR_SAMPLE = 50
@@ -38,18 +39,24 @@ class Islands(Batch):
     latest: Floats
 
 
-@dataclass
+@dataclass(frozen=True)
 class Population:
     """Equally weighted outer particles, each with a path through every leg's nodes."""
 
-    outer: Floats
+    statics: Floats
     paths: dict[Hashable, Floats]  # (particles, nodes, d)
     filtered: dict[Hashable, Floats]  # (nodes, kept, statics and states)
+
+
+@dataclass
+class Run:
+    population: Population
     log_evidence: float
     innovations: Floats
     least_share: float
     resamplings: int
     distinct_share: float
+    mixing: float
 
 
 class TooFewInnerError(Exception):
@@ -65,6 +72,7 @@ class Sampler:
         )
         self.stops = [(e, node) for e, leg in enumerate(legs) for node in range(len(leg))]
         self.stride = 1.0  # of the random walk, in differences between particles
+        self.mixing = 1.0  # of the last moves, in the slowest unknown: 0 is stuck, and 1 as good as new draws
 
     def _fresh(self, outer: Floats) -> Islands:
         shape, zeros = (len(outer), self.inner), np.zeros(len(outer))
@@ -75,7 +83,7 @@ class Sampler:
         return swarm.decoded(self.setting, islands.outer).repeat(self.inner)
 
     def _advance(self, islands: Islands, values: swarm.Values, stop: Stop) -> tuple[Ints, Ints, Floats]:
-        """Take the islands to the next stop. Returns the resampled ones, their picks, and residuals."""
+        """Take the islands to the next stop. Returns the resampled ones, their picks, and the outputs."""
         (e, node), setting = stop, self.setting
         poor, picks = np.empty(0, np.intp), np.empty((0, self.inner), np.intp)
         if node == 0:
@@ -90,13 +98,13 @@ class Sampler:
             islands.log_weights[poor] = -np.log(self.inner)
         flat = islands.states.reshape(-1, len(setting.scales))
         swarm.move(setting, self.legs[e], node, flat, values, self.rng)
-        logs, residuals = swarm.weigh(setting, self.legs[e], node, flat, values)
+        logs, outputs = swarm.weigh(setting, self.legs[e], node, flat, values)
         islands.earlier = islands.earlier + islands.latest
         if self.inner == 1:
             islands.latest = logs
         else:
             islands.log_weights, islands.latest = swarm.reweighted(islands.log_weights, logs.reshape(-1, self.inner))
-        return poor, picks, residuals
+        return poor, picks, outputs
 
     def _replayed(self, outer: Floats, reach: int) -> Islands:
         """Fresh islands taken through the first ``reach`` stops."""
@@ -108,7 +116,7 @@ class Sampler:
 
     def _rejuvenate(self, islands: Islands, reach: int, power: float, may_give_up: bool) -> None:
         """Pseudo-marginal Metropolis moves: from a Gaussian fitted to the cloud, or else a random walk."""
-        count, size = islands.outer.shape
+        origins, (count, size) = islands.outer.copy(), islands.outer.shape
         mean, centred = swarm.centre(islands.outer, np.full(count, 1 / count))
         whitener, root = swarm.whitening(centred, np.full(count, 1 / count))
 
@@ -125,8 +133,14 @@ class Sampler:
             walks = bool(rates[0] < 0.25 and (move % 3 or rates[0] < 0.05))
             if walks:
                 gaps = islands.outer[self.rng.permutation(count)] - islands.outer[self.rng.permutation(count)]
-                gaps += 0.05 * self.rng.standard_normal((count, size)) @ root
-                trials, bias = islands.outer + self.stride * 1.7 / np.sqrt(max(size, 1)) * gaps, 0.0
+                steps = (
+                    self.stride
+                    * 1.7
+                    / np.sqrt(max(size, 1))
+                    * (gaps + 0.05 * self.rng.standard_normal(gaps.shape) @ root)
+                )
+                leaps = self.rng.random((count, 1)) < _LEAPING  # a whole difference leads from one mode to another
+                trials, bias = islands.outer + np.where(leaps, gaps, steps), 0.0
             else:
                 trials = mean + self.rng.standard_normal((count, size)) @ root
                 new, old = ((((outer - mean) @ whitener) ** 2).sum(1) for outer in (trials, islands.outer))
@@ -139,7 +153,9 @@ class Sampler:
             if walks:
                 self.stride = float(np.clip(self.stride * np.exp(2 * (rates[1] - 0.2)), 0.02, 1.5))
             if accepted > _ENOUGH_MOVES:
-                return
+                break
+        travel = ((islands.outer - origins) ** 2).mean(0) / (2 * centred.var(0) + 1e-300)
+        self.mixing = float(travel.min(initial=1.0))
 
     def _checked_evidence(self, outer: Floats, running: float) -> float:
         """The log evidence by importance sampling about the final particles, if that has enough weight.
@@ -179,7 +195,7 @@ class Sampler:
             chosen[poor] = picks[np.arange(len(poor)), chosen[poor]]
         return paths
 
-    def run(self, count: int, kept: int, may_give_up: bool, report: Report) -> Population:
+    def run(self, count: int, kept: int, may_give_up: bool, report: Report) -> Run:
         islands = self._fresh(swarm.prior_draws(self.priors, count, self.rng))
         log_weights, values, d = (
             np.full(count, -np.log(count)),
@@ -190,9 +206,10 @@ class Sampler:
         for reach, (e, node) in enumerate(self.stops, 1):
             report("sampling", reach / len(self.stops))
             before = islands.log_weights.copy()
-            poor, _, residuals = self._advance(islands, values, (e, node))
+            poor, _, outputs = self._advance(islands, values, (e, node))
             before[poor] = -np.log(self.inner)
-            errors.append(swarm.innovations(residuals, np.exp(log_weights[:, None] + before).ravel()))
+            weights, readings = np.exp(log_weights[:, None] + before).ravel(), self.legs[e].readings[node]
+            errors.append(swarm.innovations(self.setting, readings, outputs, values.noise, weights))
             left, parts = 1.0, 0
             while left > 0:
                 swarm.require_survivors(self.legs[e], node, log_weights + islands.latest)
@@ -215,13 +232,17 @@ class Sampler:
         at_once = max(_CELLS_AT_ONCE // (len(self.stops) * tracer.inner * d), 1)
         paths = np.vstack([tracer._path_draws(islands.outer[part]) for part in slices(count, at_once)])
         labels, edges = [leg.label for leg in self.legs], np.cumsum([len(leg) for leg in self.legs])[:-1]
-        return Population(
-            islands.outer,
+        population = Population(
+            islands.outer[:, : self.n_statics],
             dict(zip(labels, np.split(paths, edges, 1))),
             dict(zip(labels, np.split(np.array(filtered), edges))),
+        )
+        return Run(
+            population,
             self._checked_evidence(islands.outer, log_evidence),
             np.array(errors),
             least_share,
             resamplings,
             len(np.unique(islands.outer[:, 0])) / count if len(self.priors) else 1.0,
+            self.mixing,
         )

@@ -20,6 +20,8 @@ from ..legs import Leg
 from ..setting import Setting
 
 RESAMPLE_BELOW = 0.5  # the effective sample size, as a share of the particles
+_FORECASTERS = 512
+_ROBUST_TAIL = 1e-3  # a family that expects wild readings is not accused of one
 
 
 @dataclass
@@ -33,7 +35,7 @@ class Values(Batch):
 
 def static_priors(setting: Setting, n_starts: int = 0) -> Coordinates:
     """The priors of the statics, and after them those of some experiments' free initial states."""
-    levels = setting.levels.coordinates.priors
+    levels = setting.level_priors.priors
     return Coordinates([*setting.theta.priors, *levels, *setting.initial.priors * n_starts])
 
 
@@ -46,7 +48,7 @@ def prior_draws(priors: Coordinates, count: int, rng: np.random.Generator) -> Fl
 
 def decoded(setting: Setting, statics: Floats) -> Values:
     k, m = len(setting.theta), setting.n_outputs
-    levels = setting.levels.stated(statics[:, k : k + len(setting.levels.learned)])
+    levels = setting.levels(statics[:, k : k + len(setting.learned)])
     return Values(np.ascontiguousarray(setting.parameters(statics[:, :k])), levels[:, :m], levels[:, m:].copy())
 
 
@@ -60,34 +62,33 @@ def initial_states(setting: Setting, leg: Leg, parameters: Floats, free: Floats)
 
 def move(setting: Setting, leg: Leg, node: int, states: Floats, values: Values, rng: np.random.Generator) -> None:
     """Step the particles to a node, in place."""
-    tolerance = float(np.clip(1e-3 * setting.precision, 1e-9, 1e-4))
+    tolerance = float(np.clip(1e-3 * setting.sizing.precision, 1e-9, 1e-4))
     with native_dynamics(setting, tolerance) as dynamics:
         first, last = leg.edges[node : node + 2]
         scatter(dynamics, native_clock(leg.timeline), first, last, states, values.parameters, values.process, rng)
 
 
 def weigh(setting: Setting, leg: Leg, node: int, states: Floats, values: Values) -> tuple[Floats, Floats]:
-    """Each particle's log likelihood at a node, and its residuals, shape (outputs, particles)."""
+    """Each particle's log likelihood at a node, and its outputs, which mean nothing where there is no reading."""
     system, readings = setting.system, leg.readings[node]
-    logs, residuals = 0 * (states @ np.ones(states.shape[1])), np.full((len(readings), len(states)), np.nan)
+    logs, outputs = 0 * (states @ np.ones(states.shape[1])), values.noise
     if len(present := np.flatnonzero(~np.isnan(readings))):
         outputs = system.outputs.values(leg.context[node : node + 1], states[:, None], values.parameters)[:, 0]
     for i in present:
-        family = system.model.families[i]
-        energy, residuals[i], _ = family.expand(readings[i : i + 1], outputs[:, i], values.noise[:, i])
-        logs -= energy
+        logs -= system.model.families[i].expand(readings[i : i + 1], outputs[:, i], values.noise[:, i])[0]
     logs[~np.isfinite(logs)] = -np.inf
-    return logs, residuals
+    return logs, outputs
 
 
-def innovations(residuals: Floats, weights: Floats) -> Floats:
+def innovations(setting: Setting, readings: Floats, outputs: Floats, noise: Floats, weights: Floats) -> Floats:
     """Each reading's normal score in the cloud's forecast, which no wild particle can sway."""
-    results = np.full(len(residuals), np.nan)
-    for i, row in enumerate(residuals):
-        sound = weights * ~np.isnan(row)
-        if total := sound.sum():
-            below = sound @ special.ndtr(-np.where(sound > 0, row, 0.0)) / total
-            results[i] = special.ndtri(np.clip(below, 1e-15, 1 - 1e-15))
+    results, picks = np.full(len(readings), np.nan), systematic(weights[None], np.full(1, 0.5), _FORECASTERS)[0]
+    for i in np.flatnonzero(~np.isnan(readings)):
+        family = setting.system.model.families[i]
+        scores = family.score(readings[i : i + 1], outputs[picks, i], noise[picks, i])
+        if len(scores := scores[~np.isnan(scores)]):
+            tail = _ROBUST_TAIL if family.is_robust else 1e-15
+            results[i] = special.ndtri(min(max(special.ndtr(scores).mean(), tail), 1 - tail))
     return results
 
 
@@ -145,6 +146,11 @@ def systematic(weights: Floats, offsets: Floats, count: int) -> Ints:
 
 def resampled(log_weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     return systematic(np.exp(log_weights - log_weights.max())[None], rng.random(1), count)[0]
+
+
+def quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
+    order = np.flatnonzero(weights)[np.argsort(values[weights > 0])]
+    return np.interp(levels * weights.sum(), np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
 def whitening(centred: Floats, weights: Floats) -> tuple[Floats, Floats]:

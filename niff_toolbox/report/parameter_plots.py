@@ -32,7 +32,9 @@ def priors_of(fit: Any) -> dict[str, Prior]:
     priors = {name: prior for name, prior in stated if isinstance(prior, Prior)}
     for i, prior in zip(posterior.system.free, posterior.initial_priors):
         priors |= {initial_name(model.states[i], label): prior for label in posterior.labels}
-    if (learned := getattr(getattr(posterior, "setting", posterior), "levels", None)) is not None:
+    if (setting := getattr(posterior, "setting", None)) is not None:
+        priors |= {levels[i]: prior for i, prior in zip(setting.learned, setting.level_priors.priors)}
+    elif (learned := getattr(posterior, "levels", None)) is not None:
         priors |= {levels[i]: prior for i, prior in zip(learned.learned, learned.coordinates.priors)}
     return priors
 

@@ -1,0 +1,132 @@
+"""Liu and West's filter, repeated from narrower priors until two passes agree.
+
+Jitter blurs what the first readings say while the cloud is still wide and far from Gaussian, and the
+smoother's regressions are poor there. So later passes start near the last posterior, and end by reweighting
+to the true priors. How far two passes differ is also the only sign of a cloud that has drifted off.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from niff_toolbox.arrays import Floats, slices
+from niff_toolbox.progress import Report
+
+from ..legs import Leg
+from ..setting import Setting
+from . import swarm
+from .backward import backward_paths
+from .guide import Guide, level_draws
+from .liu_west import Cloud, Pass, liu_west
+
+_USUAL_PASSES = 4
+_MOST_PASSES = 7  # while each still halves the disagreement
+_COMPARED_PATHS = 200
+_AGED = 0.025  # renewals for each particle, by which a mean has drifted about a fifth of a standard deviation
+_PATH_CELLS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """Between the means of two passes, in the posterior standard deviations of the later."""
+
+    unknowns: float = np.inf  # the largest over the parameters, the noise levels and the initial states
+    states: float = np.inf  # the root mean square over all nodes, for the worst state
+
+    @property
+    def is_small(self) -> bool:
+        return self.unknowns < 1.0 and self.states < 0.6
+
+    @property
+    def is_tolerable(self) -> bool:
+        """The error of one pass is about 0.7 of these. At 0.5, a 90 % interval still covers 86 %."""
+        return self.unknowns < 1.5 and self.states < 0.75
+
+
+def _moments(run: Pass, legs: Sequence[Leg], rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of the unknowns, and those of the smoothed states."""
+    cloud, weights = run.cloud, np.exp(run.cloud.log_weights)
+    mean, centred = swarm.centre(np.hstack([cloud.statics, *cloud.starts.values()]), weights)
+    picks, states = swarm.resampled(cloud.log_weights, _COMPARED_PATHS, rng), []
+    for leg, memory in zip(legs, run.memories):
+        ends = cloud.ends[leg.label]
+        stride = 1 + len(picks) * len(leg) * ends.shape[1] // _PATH_CELLS
+        parts = [part for part in np.array_split(picks, stride) if len(part)]
+        paths = np.vstack([backward_paths([memory], cloud.statics[p], ends[p], rng)[:, ::stride].copy() for p in parts])
+        states.append([paths.mean(0), paths.std(0)])
+    return np.array([mean, np.sqrt(weights @ centred**2)]), np.concatenate(states, 1)
+
+
+def _with_smoothed_starts(run: Pass, legs: Sequence[Leg], rng: np.random.Generator) -> Cloud:
+    """Once the readings say no more of the starts, each renewal only adds to their error. The smoother's do not age."""
+    cloud, starts = run.cloud, {}
+    for leg, memory in zip(legs, run.memories):
+        ends = cloud.ends[leg.label]
+        parts = slices(len(ends), 1 + _PATH_CELLS // (len(leg) * ends.shape[1]))
+        firsts = [backward_paths([memory], cloud.statics[part], ends[part], rng)[:, 0].copy() for part in parts]
+        starts[leg.label] = np.vstack(firsts)
+    return replace(cloud, starts=starts)
+
+
+def _gaps(later: Floats, earlier: Floats) -> Floats:
+    return np.abs(later[0] - earlier[0]) / (later[1] + 1e-9 * np.abs(later[0]) + 1e-300)
+
+
+def _narrowed_pass(
+    setting: Setting,
+    earlier: Cloud,
+    legs: Sequence[Leg],
+    discount: float,
+    kept: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> Pass:
+    k, weights = len(setting.theta), np.exp(earlier.log_weights)
+    guide = Guide.about(earlier.statics[:, :k], weights)
+    guides = {label: Guide.about(setting.free_coordinates(own), weights) for label, own in earlier.starts.items()}
+    theta, logs = guide.draws(setting.theta, len(weights), rng)
+    levels, level_logs = level_draws(setting.level_priors, earlier.statics[:, k:], weights, rng)
+    log_weights, mass = swarm.reweighted(logs, level_logs - np.log(len(weights)))
+    run = liu_west(setting, Cloud(np.hstack([theta, levels]), log_weights), legs, discount, kept, rng, report, guides)
+
+    bumps = guide.energy(run.cloud.statics[:, :k])
+    bumps += sum(guides[label].energy(setting.free_coordinates(own)) for label, own in run.cloud.starts.items())
+    log_weights, gain = swarm.reweighted(run.cloud.log_weights, np.nan_to_num(bumps))
+    run.cloud, run.log_evidence = replace(run.cloud, log_weights=log_weights), run.log_evidence + float(mass + gain)
+    run.least_share = min(run.least_share, float(swarm.effective_share(log_weights)))
+    return run
+
+
+def repeated_liu_west(
+    setting: Setting,
+    legs: Sequence[Leg],
+    count: int,
+    discount: float,
+    kept: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Pass, int, Disagreement]:
+    """The last pass, the number of passes, and how far the last two disagree.
+
+    The filtered states stay those of the first pass, which alone has not seen ahead.
+    """
+    cloud = Cloud(swarm.prior_draws(swarm.static_priors(setting), count, rng), np.full(count, -np.log(count)))
+    run = liu_west(setting, cloud, legs, discount, kept, rng, report)
+    filtered, moments = [memory.filtered for memory in run.memories], _moments(run, legs, rng)
+    passes, gap = 1, Disagreement()
+    while passes < _MOST_PASSES and not gap.is_small:
+        cloud, earlier, last_gap = run.cloud, moments, gap
+        del run  # its memories are large
+        run = _narrowed_pass(setting, cloud, legs, discount, kept, rng, report)
+        passes, moments = passes + 1, _moments(run, legs, rng)
+        unknowns, states = map(_gaps, moments, earlier)
+        gap = Disagreement(float(unknowns.max()), float(np.sqrt((states**2).mean(0)).max()))
+        if passes >= _USUAL_PASSES and (gap.is_tolerable or gap.unknowns > last_gap.unknowns / 2):
+            break
+    if run.resamplings > _AGED * count:
+        run.cloud = _with_smoothed_starts(run, legs, rng)
+    run.memories = [replace(memory, filtered=own) for memory, own in zip(run.memories, filtered)]
+    return run, passes, gap
