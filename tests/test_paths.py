@@ -67,10 +67,12 @@ def test_the_network_its_slope_and_its_tangent_match_autograd(hidden, seed):
 
     encoded = torch.from_numpy(Fourier(1, 2 * np.pi)._on(1.0).at(t.detach().numpy())[1])
     expected = jacobian(plain, weights)
-    torch.testing.assert_close(network(weights[None], encoded)[0], plain(weights))
     torch.testing.assert_close(network.jacobian(weights, encoded), expected)
-    tangent = network(other[None], encoded, about=weights)[0]
-    torch.testing.assert_close(tangent, plain(weights) + expected @ (other - weights))
+    forces = torch.tensor(rng.normal(size=(1, 2, 4, 2)))
+    for at, about in ((weights, None), (other, weights)):
+        values, backward = network.with_backward(at[None], encoded, about)
+        torch.testing.assert_close(values[0], plain(weights) + expected @ (at - weights))
+        torch.testing.assert_close(backward(forces)[0], torch.tensordot(forces[0], expected, 3))
 
 
 @quick
@@ -134,7 +136,9 @@ def test_the_gradient_matches_differences_and_the_gauss_newton_system(reference,
     energy, batch, z = energy_on(reference, path, anchored)
     (value,), (gradient,) = energy(z[None], batch)
     steps = 1e-6 * torch.eye(len(z), dtype=z.dtype)
-    differences = (energy(z + steps, batch, gradient=False)[0] - energy(z - steps, batch, gradient=False)[0]) / 2e-6
+    (above, slopes), (below, _) = energy(z + steps, batch), energy(z - steps, batch)
+    torch.testing.assert_close(slopes[-1], energy(z + steps[-1:], batch)[1][0])  # many draws take another route
+    differences = (above - below) / 2e-6
     torch.testing.assert_close(gradient, differences, rtol=1e-5, atol=1e-8 * float(value))
 
     assembly = Assembly(energy.unknowns, z)
@@ -152,7 +156,7 @@ def test_the_gradient_matches_differences_and_the_gauss_newton_system(reference,
 @pytest.mark.parametrize("random_times", [False, True])
 def test_minibatches_are_unbiased(reference, random_times):
     energy, batch, z = energy_on(reference, Fourier(4), anchored=True)
-    batches = Batches(energy.unknowns.tracks, reference.problem.experiments, batch, (6, 7), random_times)
     rng = np.random.default_rng(0)
-    values = np.array([float(energy(z[None], batches.draw(rng), gradient=False)[0]) for _ in range(600)])
+    batches = Batches(energy.unknowns.tracks, reference.problem.experiments, batch, (6, 7), random_times, rng)
+    values = np.array([float(energy.on_tables(z[None], *batches.draw())[0]) for _ in range(600)])
     assert abs(values.mean() - float(energy(z[None], batch)[0])) < 4 * values.std() / np.sqrt(len(values))

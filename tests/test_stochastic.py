@@ -144,11 +144,11 @@ def test_a_fine_path_gives_the_kalman_smoother(settings):
 @pytest.mark.parametrize("method", [NSVI(n_steps=500), NSVI(n_steps=500, inner="guide")], ids=["chain", "guide"])
 def test_the_nested_gradient_of_log_z_matches_the_analytic_one(method, monkeypatch):
     seen = []
-    monkeypatch.setattr(nested.SteadyNested, "error", lambda self, root: seen.append(self) or 0.0)
+    monkeypatch.setattr(nested.SteadyNested, "error", lambda self: seen.append(self) or 0.0)
     model = MODEL.replace(dynamics={"x": "-k*x"}, parameters={"k": "normal(0.3, 0.05)"})
     fitted(model, inference=method, path=Fourier(30), partition="nested")
     inner = seen[-1]
-    analytic = inner.analytic(inner.prior.outer[None])[1][0]
+    analytic = inner.run.analytic(inner.center)[1][0]
     assert float(analytic[1]) / 0.05 == pytest.approx(-T[-1] / 2, rel=0.05)  # half the integral of div f
     error = inner.corrections.std(0) / np.sqrt(len(inner.corrections))
     assert (inner.corrections.mean(0).abs() < 4 * error + 1e-3).all()
@@ -229,11 +229,11 @@ def test_ctrl_c_keeps_what_was_drawn(method, monkeypatch):
 
     calls, target = [], Run.target
 
-    def impatient(self, z):
+    def impatient(self, *arguments):
         calls.append(0)
         if len(calls) > 400:
             raise KeyboardInterrupt
-        return target(self, z)
+        return target(self, *arguments)
 
     monkeypatch.setattr(Run, "target", impatient)
     with pytest.warns(ConvergenceWarning, match="interrupted after 400"):
@@ -281,7 +281,10 @@ def test_compiling_changes_no_result():
 
 def test_rmsprop_is_constant_after_the_burn_in_so_gamma_vanishes():
     adaptation, rng = RMSprop(0.9, 0.1, n_steps=50), np.random.default_rng(0)
-    history = [adaptation(torch.tensor(rng.normal(size=(2, 3))), step) for step in range(60)]
+    squares, history = torch.ones(2, 3, dtype=torch.float64), []
+    for step in range(60):
+        squares, preconditioner = adaptation(squares, torch.tensor(rng.normal(size=(2, 3))), adaptation.novelty(step))
+        history.append(preconditioner)
     assert not torch.equal(history[10], history[40])
     assert all(torch.equal(history[49], later) for later in history[50:])
 

@@ -79,7 +79,7 @@ class Assembly:
                     self.unknowns.tracks[e].opening,
                     np.diag(np.sqrt(2 * energy.kernel.beta.numpy())),
                 )
-                gap = (self.path(e, opening)[0, 0] - self.outer.starts[0, e]) @ root
+                gap = (self.path(e, opening)[0, 0] - self.outer.starts[0, e] - np.asarray(energy.kernel.offset)) @ root
                 self.add(e, opening, gap, root[None, None], -root @ self.unknowns.start_jacobian(self.outer, e))
                 self.energy += 0.5 * float((gap**2).sum())
 
@@ -93,8 +93,8 @@ class Assembly:
                 misses = energy.misfits(points, self.path(e, points.design), self.outer)
                 self.add_misses(e, points, misses)
                 slopes[unknowns.noise] += (misses.by_noise[:, learned] * self.outer.noise_slope)[0]
-                counts = (~np.isnan(points.readings[:, learned])).sum(0)
-                curvature[unknowns.noise] += 2 * counts * self.outer.noise_slope[0] ** 2
+                information = energy.noise_information(points, misses, self.outer)
+                curvature[unknowns.noise] += information[learned] * self.outer.noise_slope[0] ** 2
         places = np.arange(unknowns.n_weights, unknowns.size) - unknowns.n_linear
         self.arrow.corner[places, places] += curvature
         self.arrow.corner[places, -1] += slopes

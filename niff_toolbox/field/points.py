@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..arrays import Floats
 from ..inference.survey import divided
@@ -16,6 +19,7 @@ from ..records.experiments import Experiment
 
 _WHOLE = 10_000  # so few points are not worth subsampling
 _POINTS_A_FUNCTION = 8
+_CELLS_AHEAD, _MOST_AHEAD = 200_000, 100  # small minibatches are made many at a time
 
 
 @dataclass
@@ -37,6 +41,13 @@ class Points:
 
 
 Batch = Sequence[tuple[Points, Points]]  # for each experiment, the collocation points and the readings
+Tables = Sequence[Tensor]  # a batch as a compiled step takes it: each set's design, context, weights and readings
+N_TABLES = len(Design._fields) + 3
+
+
+def tables_of(sets: Iterable[Points]) -> list[Tensor]:
+    arrays = ((*own.design, *map(torch.from_numpy, (own.context, own.weights, own.readings))) for own in sets)
+    return list(chain.from_iterable(arrays))
 
 
 def _collocated(track: Track, experiment: Experiment, times: Floats, weights: Floats) -> Points:
@@ -78,37 +89,55 @@ class Batches:
         whole: Batch,
         counts: tuple[int | None, int | None],
         random_times: bool,
+        rng: np.random.Generator,
     ) -> None:
-        self.tracks, self.experiments, self.whole, self.random_times = (
-            tracks,
-            experiments,
-            whole,
-            random_times,
-        )
+        self.whole = whole
         usual = max(_WHOLE, _POINTS_A_FUNCTION * sum(track.basis.size for track in tracks))
         lengths = np.array([[len(points) for points in pair] for pair in whole])
         wanted = np.array([count or min(usual, total) for count, total in zip(counts, lengths.sum(0))])
         self.counts = np.round(lengths * wanted / lengths.sum(0)).clip(1).astype(int)
-        self.is_whole = not random_times and bool((self.counts >= lengths).all())
+        self.counts[:, int(random_times) :] = np.minimum(self.counts, lengths)[:, int(random_times) :]
+        self.is_whole = not random_times and bool((self.counts == lengths).all())
+        self._streams = [
+            (
+                _fresh(track, experiment, held, n_held, rng) if random_times else _subsets(held, n_held, rng),
+                _subsets(read, n_read, rng),
+            )
+            for track, experiment, (held, read), (n_held, n_read) in zip(tracks, experiments, whole, self.counts)
+        ]
 
-    def draw(self, rng: np.random.Generator, readings: bool = True) -> Batch:
-        batch = []
-        for track, experiment, (held, read), counts in zip(self.tracks, self.experiments, self.whole, self.counts):
-            if self.random_times:
-                span = np.full(counts[0], held.weights.sum() / counts[0])
-                held = _collocated(track, experiment, _strata(counts[0], rng) * span, span)
-            else:
-                held = _subset(held, counts[0], rng)
-            batch.append((held, _subset(read, counts[1], rng) if readings else read))
-        return batch
-
-
-def _strata(count: int, rng: np.random.Generator) -> Floats:
-    return np.arange(count) + rng.random(count)
+    def draw(self, readings: bool = True) -> Tables:
+        return [table for pair in self._streams for stream in pair[: 1 + readings] for table in next(stream)]
 
 
-def _subset(points: Points, count: int, rng: np.random.Generator) -> Points:
+def _strata(points: Points, count: int, rng: np.random.Generator) -> Floats:
+    """For several minibatches, a random place in each of ``count`` unit intervals."""
+    ahead = np.clip(_CELLS_AHEAD // (count * points.design.neighbours.shape[2]), 1, _MOST_AHEAD)
+    return (np.arange(count) + rng.random((ahead, count))).ravel()
+
+
+def _split(points: Points, count: int) -> Iterator[Tables]:
+    """Minibatches of ``count`` points, each contiguous in memory."""
+    first, *ordered, context, weights, readings = tables_of([points])
+    tables = [first, *(table.transpose(0, 1) for table in ordered), context, weights, readings]
+    tables = [table.unflatten(0, (len(points) // count, count)) for table in tables]
+    tables[1:4] = [table.transpose(1, 2) for table in tables[1:4]]
+    return zip(*(table.contiguous().unbind() for table in tables))
+
+
+def _fresh(
+    track: Track, experiment: Experiment, held: Points, count: int, rng: np.random.Generator
+) -> Iterator[Tables]:
+    span = held.weights.sum() / count
+    while True:
+        times = _strata(held, count, rng) * span
+        yield from _split(_collocated(track, experiment, times, np.full(len(times), span)), count)
+
+
+def _subsets(points: Points, count: int, rng: np.random.Generator) -> Iterator[Tables]:
     stride = len(points) / count
     if stride <= 1:
-        return points
-    return points.take(np.minimum(_strata(count, rng) * stride, len(points) - 1).astype(np.intp), stride)
+        yield from repeat(tables_of([points]))
+    while True:
+        chosen = np.minimum(_strata(points, count, rng) * stride, len(points) - 1).astype(np.intp)
+        yield from _split(points.take(chosen, stride), count)

@@ -88,6 +88,14 @@ class Unknowns:
         jacobian[:, free, experiment * len(free) + np.arange(len(free))] = outer.start_by_local[:, experiment]
         return jacobian
 
+    def jacobian(self, outer: Outer) -> Floats:
+        """Of all initial states, unknown parameters and log noise levels in the outer unknowns."""
+        n, columns = len(self.problem.theta), np.arange(len(self.priors))
+        rest = np.zeros((len(outer.noise), n + outer.noise.shape[1], len(columns)))
+        rest[:, columns[:n], columns[self.theta]] = outer.theta_slope
+        rest[:, n + self.learned_noise, columns[self.noise]] = outer.noise_slope
+        return np.concatenate([*(self.start_jacobian(outer, e) for e in range(len(self.tracks))), rest], 1)
+
     def read(self, weights: Tensor, starts: Tensor, experiment: int, design: Design) -> Tensor:
         """One experiment's path, shape (draws, 1 or 2, times, states)."""
         linear = weights[:, self.linear[experiment]].unflatten(1, (-1, self.n_states))

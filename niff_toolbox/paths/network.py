@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,11 +14,8 @@ from ..arrays import Floats
 _IMAGINARY_STEP = 1e-30
 
 
-def _affine(signal: Tensor, layer: Tensor) -> Tensor:
-    """The bias is added to values, and not to their slopes."""
-    has_bias = signal.new_zeros(*signal.shape[:-1], 1)
-    has_bias[:, 0] = 1.0
-    return (torch.cat([signal, has_bias], -1).flatten(1, 2) @ layer).unflatten(1, signal.shape[1:3])
+def _times(signal: Tensor, layer: Tensor) -> Tensor:
+    return (signal.flatten(1, 2) @ layer).unflatten(1, signal.shape[1:3])
 
 
 class Network:
@@ -38,29 +35,48 @@ class Network:
         parts = weights.split(self.counts, -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes)]
 
-    def __call__(self, weights: Tensor, encoded: Tensor, about: Tensor | None = None) -> Tensor:
-        """``encoded`` holds the features and perhaps their slopes. Gives (draws, 1 or 2, times, outputs).
+    def with_backward(
+        self, weights: Tensor, encoded: Tensor, about: Tensor | None = None
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The result, and the map from slopes in it to slopes in the weights.
 
-        With ``about``, the result is expanded to first order in the weights, about those.
+        ``encoded`` holds the features and perhaps their slopes. The result is (draws, 1 or 2, times, outputs).
+        With ``about``, it is expanded to first order in the weights, about those.
         """
-        base, change = encoded[None], None
+        base, change, inputs, gates = encoded[None], None, [], []
         layers = self._layers(weights if about is None else about[None])
         moves = self._layers(weights - about) if about is not None else [None] * len(layers)
+        has_bias = encoded.new_zeros(*encoded.shape[:2], 1)
+        has_bias[0] = 1.0  # it is added to values, and not to their slopes
         for depth, (layer, move) in enumerate(zip(layers, moves)):
+            inputs.append(torch.cat([base, has_bias.expand(len(base), -1, -1, -1)], -1))
             if move is not None:
-                carried = 0.0 if change is None else change @ layer[0, :-1]
-                change = _affine(base, move) + carried
-            base = _affine(base, layer)
+                change = _times(inputs[-1], move) + (0.0 if change is None else change @ layer[0, :-1])
+            base = _times(inputs[-1], layer)
             if depth == len(layers) - 1:
                 break
             value, slope = base[:, :1], base[:, 1:]
             gate = torch.sigmoid(value)
             rise = gate * (1 + value * (1 - gate))
+            bend = gate * (1 - gate) * (2 + value * (1 - 2 * gate)) * slope
             base = torch.cat([value * gate, rise * slope], 1)
+            gates.append((rise, bend))
             if change is not None:
-                bend = gate * (1 - gate) * (2 + value * (1 - 2 * gate))
-                change = rise * change + torch.cat([0 * value, bend * slope], 1) * change[:, :1]
-        return base if change is None else base + change
+                moved, change = change, rise * change
+                change[:, 1:].addcmul_(bend, moved[:, :1])
+
+        def backward(forces: Tensor) -> Tensor:
+            slopes = []
+            for depth in reversed(range(len(layers))):
+                slopes.append((inputs[depth].flatten(1, 2).mT @ forces.flatten(1, 2)).flatten(1))
+                if depth:
+                    carried, (rise, bend) = _times(forces, layers[depth][:, :-1].mT), gates[depth - 1]
+                    forces = rise * carried
+                    if bend.shape[1]:
+                        forces[:, :1].addcmul_(bend, carried[:, 1:])
+            return torch.cat(slopes[::-1], 1)
+
+        return base if change is None else base + change, backward
 
     def jacobian(self, weights: Tensor, encoded: Tensor) -> Tensor:
         """Of the result in one vector of weights, shape (1 or 2, times, outputs, weights).

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..arrays import Floats, Ints
+from ..field.compiling import opaque
 from ..kernels import kernel
 from .bases import Basis
 from .network import Network
@@ -47,21 +51,17 @@ def _scatter(first: Ints, neighbours: Floats, values: Floats, weights: Floats) -
                     weights[row, column] += share * values[order, point, column]
 
 
-class _NeighbourSum(torch.autograd.Function):
+def _banded(first: Ints, neighbours: Floats, weights: Floats) -> list[Floats]:
     """A banded matrix times the weights, at a cost that does not depend on how many they are."""
+    values = np.zeros((*neighbours.shape[:2], weights.shape[1]))
+    _gather(*map(np.ascontiguousarray, (first, neighbours, weights)), values)
+    return [values]
 
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, first: Tensor, neighbours: Tensor) -> Tensor:
-        ctx.band, ctx.shape = (first.numpy(), neighbours.contiguous().numpy()), weights.shape
-        values = np.zeros((*neighbours.shape[:2], weights.shape[1]))
-        _gather(*ctx.band, weights.detach().contiguous().numpy(), values)
-        return torch.from_numpy(values)
 
-    @staticmethod
-    def backward(ctx: Any, pulls: Tensor) -> tuple[Tensor, None, None]:
-        weights = np.zeros(ctx.shape)
-        _scatter(*ctx.band, pulls.contiguous().numpy(), weights)
-        return torch.from_numpy(weights), None, None
+def _banded_transpose(size: int, first: Ints, neighbours: Floats, values: Floats) -> list[Floats]:
+    weights = np.zeros((size, values.shape[2]))
+    _scatter(*map(np.ascontiguousarray, (first, neighbours, values)), weights)
+    return [weights]
 
 
 @dataclass
@@ -82,7 +82,10 @@ class Track:
 
     def __post_init__(self) -> None:
         self._at_start = self.basis.at(np.zeros(1))[1][0, 0]
+        self._is_offset = bool(self.center.any())
         self.opening = self.design(np.zeros(1))
+        values = pad(self.opening.neighbours[0, 0], (0, self.basis.size - self.basis.window))
+        self.opening_gains = values[:, None] * self.sizes  # of each linear weight in the path's start
 
     def design(self, times: Floats, slopes: bool = False) -> Design:
         first, neighbours = self.basis.at(times)
@@ -95,23 +98,60 @@ class Track:
 
     def read(self, linear: Tensor, neural: Tensor, start: Tensor, design: Design) -> Tensor:
         """Shape (draws, 1 or 2, times, states), from linear weights of shape (draws, basis, states)."""
-        columns = linear.transpose(0, 1).flatten(1)
+        return self.combine(linear, self.residuals(neural, [design])[0][0], start, design)
+
+    def residuals(
+        self, neural: Tensor, designs: Sequence[Design]
+    ) -> tuple[list[Any], Callable[[Sequence[Tensor]], list[Tensor]]]:
+        """The network's part at each design, and a map from slopes in those paths to slopes in its weights.
+
+        On an anchored path it leaves the start where it is.
+        """
+        if not self.network:
+            return [None] * len(designs), lambda forces: []
+        # One pass serves all the designs. Those without slopes are padded with them.
+        orders, counts = len(designs[0].encoded), [1, *(len(design.first) for design in designs)]
+        encoded = torch.cat([design.encoded.expand(orders, -1, -1) for design in (self.opening, *designs)], 1)
+        values, backward = self.network.with_backward(neural, encoded, self.about)
+        opening, *parts = values.split(counts, 2)
+        parts = [part[:, : len(design.encoded)] for part, design in zip(parts, designs)]
+        if self.anchored:
+            parts = [part - design.lead * opening[:, :1] for part, design in zip(parts, designs)]
+
+        def slopes(forces: Sequence[Tensor]) -> list[Tensor]:
+            at_start = torch.zeros_like(opening[:, :1])
+            for force, design in zip(forces, designs if self.anchored else ()):
+                at_start = at_start - (force * design.lead).sum((1, 2), keepdim=True)
+            padded = [pad(force, (0, 0, 0, 0, 0, orders - force.shape[1])) for force in (at_start, *forces)]
+            return [backward(torch.cat(padded, 2) * self.sizes)]
+
+        return parts, slopes
+
+    def combine(self, linear: Tensor, residual: Tensor | None, start: Tensor, design: Design) -> Tensor:
+        draws, size, d = linear.shape
+        columns = (linear * self.sizes).transpose(0, 1).reshape(size, draws * d)
         if self.basis.window == self.basis.size:
             total = design.neighbours @ columns
-        elif torch.compiler.is_compiling():
-            nearby = columns[design.first[:, None] + torch.arange(self.basis.window)]
-            total = (design.neighbours[..., None] * nearby).sum(2)
         else:
-            total = _NeighbourSum.apply(columns, design.first, design.neighbours)
-        total = total.unflatten(2, (len(linear), -1)).permute(2, 0, 1, 3)
-        if self.network:
-            total = total + self.network(neural, design.encoded, self.about)
+            (total,) = opaque(_banded, design.first, design.neighbours, columns)
         if self.anchored:
-            gap = ((start - self.center) / self.sizes)[:, None, None]
-            total = total + design.lead * (
-                gap - self.network(neural, self.opening.encoded, self.about) if self.network else gap
-            )
-        return torch.addcmul(torch.stack([self.center, 0 * self.center])[: total.shape[1], None], total, self.sizes)
+            total = torch.addcmul(total, design.lead, (start - self.center).flatten())
+        if self._is_offset:
+            total[0] += self.center.repeat(draws)
+        total = total.view(*total.shape[:2], draws, d).permute(2, 0, 1, 3)
+        return total if residual is None else torch.addcmul(total, residual, self.sizes)
+
+    def transpose(self, forces: Tensor, design: Design) -> tuple[Tensor, Tensor | None]:
+        """Slopes in the path as slopes in the linear weights, and in the start of an anchored path."""
+        draws, _, _, d = forces.shape
+        columns = forces.permute(1, 2, 0, 3).reshape(-1, draws * d)
+        if self.basis.window == self.basis.size:
+            linear = design.neighbours.flatten(0, 1).T @ columns
+        else:
+            by_order = columns.view(*forces.shape[1:3], draws * d)
+            (linear,) = opaque(partial(_banded_transpose, self.basis.size), design.first, design.neighbours, by_order)
+        start = (design.lead.flatten() @ columns).view(draws, d) if self.anchored else None
+        return linear.view(-1, draws, d).transpose(0, 1) * self.sizes, start
 
     def neural_jacobian(self, neural: Tensor, design: Design) -> Tensor:
         """Of the path in one vector of the network's weights: (1 or 2, times, states, weights)."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,24 +24,23 @@ class RMSprop:
     memory: float
     damping: float
     n_steps: int
-    squares: Tensor | None = None
 
-    def __call__(self, gradients: Tensor, step: int) -> Tensor:
-        if self.squares is None:
-            self.squares = (gradients**2).mean(0).expand_as(gradients)
-        elif step < self.n_steps:
-            self.squares = self.squares.lerp(gradients**2, (1 - self.memory) * (1 - step / self.n_steps))
-        return 1 / (self.damping + self.squares.sqrt())
+    def novelty(self, step: int) -> float:
+        """1 − α: the share that a step's gradient has in the running squares."""
+        return (1 - self.memory) * max(1 - step / max(self.n_steps, 1), 0.0)
 
-
-def langevin(gradients: Tensor, kicks: Tensor, sizes: Tensor) -> Tensor:
-    return (2 * sizes).sqrt() * kicks - sizes * gradients
+    def __call__(self, squares: Tensor, gradients: Tensor, novelty: Tensor) -> tuple[Tensor, Tensor]:
+        """The new running squares, and the preconditioner."""
+        squares = squares.lerp(gradients * gradients, novelty)
+        return squares, 1 / (self.damping + squares.sqrt())
 
 
 class Chains:
-    """With ``smooth``, each kick is the mean of this step's noise and the last's (Leimkuhler and Matthews, 2013).
+    """Without ``friction`` they follow Euler's scheme, as in the paper.
 
-    A Gaussian is then sampled exactly at any stable step, where Euler's scheme would widen it.
+    With it they follow BAOAB (Leimkuhler and Matthews, 2013), which samples a Gaussian exactly at any stable step.
+    Infinite friction is Euler's drift with each kick the mean of two successive noises. Less leaves the chains
+    momentum, so that short steps cross the posterior in the root of as many.
     """
 
     def __init__(
@@ -47,24 +48,51 @@ class Chains:
         z: Tensor,
         metric: Metric,
         rng: np.random.Generator,
-        smooth: bool,
+        friction: float | None,
         adaptation: RMSprop | None = None,
     ) -> None:
-        self.z, self.metric, self.rng, self.smooth, self.adaptation = z, metric, rng, smooth, adaptation
-        self.taken, self.update, self._noise = 0, langevin, self._normals()
-        self.energies = torch.full_like(z[:, 0], torch.nan)
+        self.metric, self.rng, self.friction, self.adaptation = metric, rng, friction, adaptation
+        self.move: Callable[..., Any] = self._move
+        self.energies = self.gradients = torch.full_like(z[:, 0], torch.nan)
+        self.taken = 0
+        self.restart(z)
 
     def _normals(self) -> Tensor:
         return torch.from_numpy(self.rng.standard_normal(tuple(self.z.shape)))
 
-    def step(self, target: Target, size: float) -> None:
-        self.energies, gradients = target(self.z)
-        gradients, noise = self.metric.whiten(gradients), self._normals()
-        kicks, self._noise = (noise + self._noise) / 2 if self.smooth else noise, noise
-        sizes = (
-            size * self.adaptation(gradients, self.taken) if self.adaptation else torch.tensor(size, dtype=noise.dtype)
-        )
-        self.z, self.taken = self.z + self.metric.color(self.update(gradients, kicks, sizes)), self.taken + 1
+    def restart(self, z: Tensor) -> None:
+        self.z = z
+        self.velocities = self._normals()
+        self.squares: Tensor | None = None
+
+    def step(self, target: Target, size: float, *given: Tensor) -> None:
+        """``gradients`` keeps the target's, which may be in more than these unknowns."""
+        if self.squares is None:
+            self.squares = torch.zeros_like(self.z)
+            if self.adaptation:
+                self.squares += self.metric.whiten(target(self.z, *given)[1][:, : self.z.shape[1]]).square().mean(0)
+        kept = math.exp(-(self.friction or math.inf) * math.sqrt(2 * size))
+        novelty = self.adaptation.novelty(self.taken) if self.adaptation else 0.0
+        factors = torch.from_numpy(np.array([2 * size, novelty, kept, math.sqrt(1 - kept**2)]))
+        state = self.z, self.velocities, self.squares
+        moved = self.move((target, self.metric), *state, self._normals(), factors, *given)
+        (self.z, self.velocities, self.squares, self.energies, self.gradients), self.taken = moved, self.taken + 1
+
+    def _move(self, fixed: Sequence[Any], *tensors: Tensor) -> Sequence[Tensor]:
+        (target, metric), (z, velocities, squares, noise, factors) = fixed, tensors[:5]
+        energies, all_gradients = target(z, *tensors[5:])
+        gradients, (variance, novelty, kept, fresh) = metric.whiten(all_gradients[:, : z.shape[1]]), factors.unbind()
+        if self.adaptation:
+            squares, preconditioner = self.adaptation(squares, gradients, novelty)
+            variance = variance * preconditioner
+        length = variance.sqrt()
+        if self.friction is None:
+            speeds = torch.addcmul(noise, length, gradients, value=-0.5)
+        else:
+            pushed = velocities - length * gradients
+            velocities = kept * pushed + fresh * noise
+            speeds = (pushed + velocities) / 2
+        return z + metric.color(length * speeds), velocities, squares, energies, all_gradients
 
 
 def stable_step(whole: Target, sampled: Target | None, z: Tensor, metric: Metric, rng: np.random.Generator) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -113,10 +113,13 @@ def infer_on_path(
         try:
             z = reference.projected(unknowns, whole, rng, report)
             process = reference.process_on(unknowns, whole, z)
-            gaussian = Energy(unknowns, process, kernel and Kernel(kernel.beta))
+            gaussian = Energy(unknowns, process, kernel and replace(kernel, function=None))
             mode = find_mode(gaussian, whole, z, normalized, report)
         except FloatingPointError as error:
-            raise ValueError(f"{error}. Give the path more functions, or leave it at its default.") from None
+            raise ValueError(
+                f"no mode was found, as {error}. The path's basis cannot follow the states: give it more functions, "
+                "keep a RadialBasis's width near 1 / n_centers, or leave path at its default."
+            ) from None
         shortfall = plan.path and reference.shortfall(gaussian, whole, mode, normalized)
 
         (method, partition), trace = _chosen(plan, unknowns), None
@@ -125,15 +128,17 @@ def infer_on_path(
             if method.start == "cold":
                 unknowns.linearize_networks(None)
             counts, random_times = (method.n_collocation, method.batch_size), method.collocation == "random"
-            batches = Batches(unknowns.tracks, experiments, whole, counts, random_times)
+            batches = Batches(unknowns.tracks, experiments, whole, counts, random_times, rng)
             run = Run(Energy(unknowns, process, kernel), batches, mode, partition, method, rng, report)
-            run.budget /= 10 if shortfall else 1  # more steps cannot mend the basis
+            run.budget /= 40 if shortfall else 1  # more steps cannot mend the basis
             if isinstance(method, NSGLD):
                 outcome = run_langevin(run, method)
             elif isinstance(method, NSVI):
                 outcome = run_nsvi(run, method)
             outcome.troubles += run.strayed(outcome)
             trace = np.array(run.trace.values) if run.trace.values else None
+        if plan.path and normalized and not (shortfall or outcome.troubles):
+            shortfall = reference.bias(unknowns, mode, outcome.mean)
 
     troubles = outcome.troubles
     if not reference.found.converged or (not method and mode.remaining > 2):

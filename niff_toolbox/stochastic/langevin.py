@@ -12,15 +12,18 @@ from torch import Tensor
 from ..arrays import Floats
 from ..field.arrow import Scaling
 from .chains import Chains, RMSprop, stable_step
-from .guides import Metric, mirrored_normals
+from .guides import COLD_SPREAD, Metric, mirrored_normals
 from .mode import MeanCurvature, affordable_steps
 from .monitor import Thinned, mixing
-from .run import COLD_SPREAD, Outcome, Run, falling
+from .nested import ColdNested, SteadyNested
+from .run import Outcome, Run, falling
 from .settings import NPSGLD, NSGLD
 
 _GOOD_R_HAT, _POOR_R_HAT = 1.03, 1.1
 _GOOD_SIZE, _POOR_SIZE = 500, 100
 _INNER_ERROR = 0.1
+# In the preconditioner's units, where 2 damps its Gaussian critically. A mean curvature understates some widths.
+_FRICTION, _RESCALED_FRICTION = 1.0, 0.2
 _MOST_KEPT_BYTES = 2e9
 _RESCALINGS, _SHORT_STEP = (0, 50, 120, 250, 450, 700), 0.2
 _CHECKPOINT_STEPS, _MOST_RETREATS = 15, 14
@@ -77,18 +80,23 @@ class _Sampler:
         metric = run.mode.metric if self.preconditioner == "gauss-newton" else metric
         z, self.curvature = _starts(run, settings.n_chains), list[MeanCurvature]()
         self._tune(z, metric)
+        adaptation = None
+        if isinstance(settings, NPSGLD) and self.preconditioner == "rmsprop":
+            adaptation = RMSprop(settings.memory, settings.damping, self.burn_in)
         if run.is_nested:
-            run.nest(settings.n_chains, self.schedule, self._adaptation())
-        self.chains: Chains = run.compiled(Chains(z, metric, run.rng, not run.is_cold, self._adaptation()))
+            run.nested = ColdNested(run, len(z), self.schedule, adaptation) if run.is_cold else SteadyNested(run)
+        watched = settings.step_size is None and run.batches.is_whole and not run.is_cold
+        friction = _FRICTION if watched and self.preconditioner == "gauss-newton" else math.inf
+        self.chains = run.compiled(Chains(z, metric, run.rng, None if run.is_cold else friction, adaptation))
         self.most = settings.n_steps or self.burn_in + run.most_steps(settings.n_chains)
         self.kept = _store(run, settings, self.most - self.burn_in)
         self.checkpoints = deque([(z, self.kept.copy())], maxlen=2)
         n = run.unknowns.size
-        watched = settings.step_size is None and run.batches.is_whole and not run.is_cold
         self.ceiling = float(run.whole_target(z)[0].min()) + n + 10 * n**0.5 + 50 if watched else math.inf
 
     def _tune(self, z: Tensor, metric: Metric) -> None:
-        run, sampled = self.run, None if self.run.batches.is_whole else self.run.target
+        run = self.run
+        sampled = None if run.batches.is_whole else lambda at: run.target(at, *run.batches.draw())
         size = self.settings.step_size or stable_step(run.whole_target, sampled, z, metric, run.rng)
         self.schedule, self.retreats = falling(size, self.settings.final_step_size, self.burn_in), 0
 
@@ -100,14 +108,9 @@ class _Sampler:
         is_cheap = affordable_steps(run.unknowns, run.batches.whole) > 2 * settings.n_chains
         if is_free and can_wait and is_cheap and run.batches.is_whole and self.step_size < _SHORT_STEP:
             self.curvature = self.curvature or [MeanCurvature(run.energy, run.batches.whole, run.mode)]
-            chains.metric = self.curvature[0].including(chains.z)
+            chains.metric, chains.friction = self.curvature[0].including(chains.z), _RESCALED_FRICTION
             self._tune(chains.z, chains.metric)
             self.burn_in, self.kept.values = max(self.burn_in, chains.taken), []
-
-    def _adaptation(self) -> RMSprop | None:
-        if isinstance(self.settings, NPSGLD) and self.preconditioner == "rmsprop":
-            return RMSprop(self.settings.memory, self.settings.damping, self.burn_in)
-        return None
 
     @property
     def step_size(self) -> float:
@@ -120,17 +123,18 @@ class _Sampler:
                 f"{self.name} diverged at step {self.chains.taken:,}. Lower its step_size from "
                 f"{self.step_size:.2g}, or keep the priors to values for which the equations are defined."
             )
-        self.chains.z, self.kept = self.checkpoints[0][0], self.checkpoints[0][1].copy()
+        self.chains.restart(self.checkpoints[0][0])
+        self.kept = self.checkpoints[0][1].copy()
         self.checkpoints.append(self.checkpoints[0])
         if self.retreats == _MOST_RETREATS // 2:
             self.ceiling = math.inf  # shorter steps have not helped, so the high energies are no instability
-        self.chains.adaptation, self.retreats = self._adaptation(), self.retreats + 1
+        self.retreats += 1
 
     def step(self) -> None:
         run, chains = self.run, self.chains
         if chains.taken in _RESCALINGS:
             self._rescale()
-        chains.step(run.target, self.step_size)
+        run.step(chains, self.step_size)
         if not (run.is_sane(chains.z) and chains.energies.max() < self.ceiling):
             return self._retreat()
         if chains.taken % _CHECKPOINT_STEPS == 0:
@@ -170,9 +174,11 @@ def run_langevin(run: Run, settings: NSGLD) -> Outcome:
     r_hat, effective = _mixing(run, draws)
     if not (r_hat < _POOR_R_HAT and effective > _POOR_SIZE):
         other = "" if sampler.preconditioner == "gauss-newton" else ", or use NPSGLD() as it comes"
+        found = f"R-hat is {r_hat:.3g} and the effective sample size {effective:.0f}"
+        found = found if len(draws) > 3 else f"{len(draws)} of them were kept, too few for an R-hat"
         troubles.append(
-            f"The chains of {name} have not mixed in {chains.taken:,} steps: R-hat is {r_hat:.3g} and the "
-            f"effective sample size {effective:.0f}, so means and intervals are rough. Raise n_steps{other}."
+            f"The chains of {name} have not mixed in {chains.taken:,} steps: {found}, so means and intervals are "
+            f"rough. Raise n_steps{other}."
         )
     if run.inner_error > 4 * _INNER_ERROR:
         troubles.append(

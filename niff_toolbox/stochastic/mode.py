@@ -120,7 +120,7 @@ class Linearization:
         gradient[m:] += added.slope
 
         def merit(z: Tensor) -> Tensor:
-            return self.energy(z, self.batch, gradient=False)[0] + added(z[:, self.unknowns.n_weights :])[0]
+            return self.energy(z, self.batch)[0] + added(z[:, self.unknowns.n_weights :])[0]
 
         return Bowl(self.elimination, precision, gradient, merit)
 

@@ -3,73 +3,96 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..field.arrow import Elimination, Whitening
+from ..field.arrow import Elimination, Scaling, Whitening
 from ..field.curvature import roaming_prior
-from ..field.energy import Energy
-from ..field.points import Batches
-from .chains import Chains
-from .guides import Guide, Target
-from .mode import Mode
+from ..field.energy import Slopes
+from ..field.points import tables_of
+from .chains import Chains, RMSprop, stable_step
+from .guides import COLD_SPREAD, Guide, mirrored_normals
+from .settings import NSVI
 
+if TYPE_CHECKING:
+    from .run import Run
 
-class Prior:
-    """The target −log π(w | x0, θ) in the weights. It keeps the whole of its last gradient."""
-
-    def __init__(self, energy: Energy, batches: Batches, outer: Tensor, rng: np.random.Generator) -> None:
-        self.energy, self.batches, self.outer, self.rng = energy, batches, outer, rng
-        self.gradients = torch.empty(0)
-
-    def __call__(self, weights: Tensor, whole: bool = False) -> tuple[Tensor, Tensor]:
-        z = torch.cat([weights, self.outer.expand(len(weights), -1)], 1)
-        batch = self.batches.whole if whole else self.batches.draw(self.rng, readings=False)
-        energies, self.gradients = self.energy(z, batch, prior_only=True)
-        return energies, self.gradients[:, : weights.shape[1]]
+_INNER_DRAWS = 16
+_ANNEAL_STEPS = 100
+_NO_BLOCK = torch.zeros(0, 0, dtype=torch.float64)
 
 
 class PriorMetric:
     """The inner loop's preconditioner, and how the prior's mode moves with each outer unknown."""
 
-    def __init__(self, energy: Energy, batches: Batches, mode: Mode) -> None:
-        arrow = roaming_prior(energy, mode.z, batches.whole)
-        elimination, m = Elimination(arrow), mode.linearization.m
-        reduced = elimination.reduced
-        self.whitening = Whitening(elimination, reduced[:m, :m])
+    def __init__(self, run: Run) -> None:
+        arrow = roaming_prior(run.energy, run.mode.z, run.batches.whole)
+        elimination, m = Elimination(arrow), run.mode.linearization.m
+        self.whitening = Whitening(elimination, elimination.reduced[:m, :m])
         crossed = torch.from_numpy(np.vstack([arrow.cross[:, m:-1], arrow.corner[:m, m:-1]])).T
         self.response = -self.whitening.color(self.whitening.whiten(crossed))
-        self.diagonal = torch.from_numpy(arrow.diagonal()[: energy.unknowns.n_weights])
+        self.diagonal = torch.from_numpy(arrow.diagonal()[: run.unknowns.n_weights])
 
 
-class Nested:
-    """As in Algorithms 2 and 4: each outer draw has an inner one, which takes a few steps toward its prior."""
+class Nested(ABC):
+    """Called with rows of outer unknowns, it gives log Z and its gradients. ``inner`` moves under −log π."""
 
-    def __init__(
-        self, prior: Prior, inner: Chains | Guide, rate: Callable[[int], float], n_inner: int, n_anneal: float
-    ) -> None:
-        self.prior, self.inner, self.rate, self.n_inner, self.n_anneal = prior, inner, rate, n_inner, n_anneal
-        self.taken = 0
+    inner: Chains | Guide
 
-    def _advance(self) -> Tensor:
-        """One inner step. Returns the gradient of log π in everything, from just before it."""
-        self.inner.step(self.prior, self.rate(self.taken))
-        return -self.prior.gradients
+    def __init__(self, run: Run, usual_anneal: int) -> None:
+        settings, self.run, self.prior, self.taken = run.settings, run, run.energy.given, 0
+        self.n_anneal = usual_anneal if settings.anneal is None else settings.anneal * (settings.n_steps or 1000)
+        self.by_guide = isinstance(settings, NSVI) and settings.inner == "guide"
+
+    @abstractmethod
+    def __call__(self, outer: Tensor) -> Slopes: ...
+
+    def error(self) -> float:
+        """The standard error that the inner loop leaves in the outer unknowns, in their standard deviations."""
+        return 0.0
+
+    def _given(self, outer: Tensor) -> tuple[list[Tensor], Tensor]:
+        """What the prior takes besides weights and points, and the Jacobian of that."""
+        *given, jacobian = (torch.from_numpy(array) for array in self.run.energy.decoded(outer.numpy()))
+        return given, jacobian
+
+    def _advance(self, outer: Tensor, rate: float, steps: int, kept: int) -> Slopes:
+        """The gradients of log π in the weights and in ``outer``, averaged over the last of some inner steps."""
+        (given, jacobian), seen, n = self._given(outer), [], self.run.unknowns.n_weights
+        for _ in range(steps):
+            self.inner.step(self.prior, rate, *given, *self.run.batches.draw(readings=False))
+            seen.append(self.inner.gradients)
+        gradients = -torch.stack(seen[-kept:]).mean(0)
+        return gradients[:, :n], (gradients[:, n:, None] * jacobian).sum(1)
 
     def _annealed(self, gradient: Tensor) -> Tensor:
         self.taken += 1
         return gradient * min(self.taken / max(self.n_anneal, 1), 1.0)
 
-    def __call__(self, outer: Tensor) -> tuple[Tensor, Tensor]:
-        """Zeros in place of log Z, which has no estimate, and its gradients."""
-        self.prior.outer = outer
-        for _ in range(self.n_inner):
-            self._advance()
-        gradients = self._advance()
-        return outer.new_zeros(len(outer)), self._annealed(gradients[:, gradients.shape[1] - outer.shape[1] :])
+
+class ColdNested(Nested):
+    """As in Algorithms 2 and 4: each outer draw has an inner one, which takes a few steps at the outer ``rate``."""
+
+    def __init__(self, run: Run, draws: int, rate: Callable[[int], float], adaptation: RMSprop | None) -> None:
+        super().__init__(run, 0)
+        weights, self.rate = run.origin[: run.unknowns.n_weights], rate
+        plain = Scaling(torch.ones_like(weights))
+        if self.by_guide:
+            self.inner = Guide(weights, plain, Scaling(COLD_SPREAD * plain.scales), _NO_BLOCK, draws, run.rng)
+        else:
+            self.inner = Chains(weights.repeat(draws, 1), plain, run.rng, None, adaptation)
+        run.compiled(self.inner)
+
+    def __call__(self, outer: Tensor) -> Slopes:
+        """Zeros stand for log Z, which has no estimate. A step's gradient is from before it, so one more is taken."""
+        slopes = self._advance(outer, self.rate(self.taken), self.run.settings.n_inner + 1, 1)[1]
+        return outer.new_zeros(len(outer)), self._annealed(slopes)
 
 
 class SteadyNested(Nested):
@@ -80,23 +103,43 @@ class SteadyNested(Nested):
     there to each draw. The gradient in the weights, whose mean is zero, serves as a control variate.
     """
 
-    def steady(self, analytic: Target, response: Tensor) -> None:
-        self.analytic, self.response = analytic, response
-        self.corrections = torch.zeros(1, len(response), dtype=response.dtype)
+    def __init__(self, run: Run) -> None:
+        super().__init__(run, _ANNEAL_STEPS)
+        settings, n, metric = run.settings, run.unknowns.n_weights, PriorMetric(run)
+        weights, self.center, self.response = run.origin[:n], run.origin[None, n:], metric.response
+        self.corrections = torch.zeros_like(self.center)
+        if self.by_guide:
+            assert isinstance(settings, NSVI)
+            shape = metric.whitening if settings.guide == "correlated" else Scaling(metric.diagonal**-0.5)
+            self.inner = Guide(weights, metric.whitening, shape, _NO_BLOCK, _INNER_DRAWS, run.rng)
+            self.rate = settings.learning_rate
+        else:
+            starts = weights + metric.whitening.color(mirrored_normals(_INNER_DRAWS, n, run.rng))
+            self.inner = Chains(starts, metric.whitening, run.rng, math.inf)
+            self.rate = 0.5 * self._stable_step(self.inner)
+        run.compiled(self.inner)
 
-    def __call__(self, outer: Tensor) -> tuple[Tensor, Tensor]:
-        share, n = 2 / (self.taken + 2), self.response.shape[1]  # early steps count for less
-        self.prior.outer = self.prior.outer.lerp(outer.mean(0), min(share, 0.02))
-        gradients = sum(self._advance() for _ in range(self.n_inner)) / self.n_inner
-        assert isinstance(gradients, Tensor)
-        surprise = gradients[:, n:] + gradients[:, :n] @ self.response.T - self.analytic(self.prior.outer[None])[1]
+    def _stable_step(self, chains: Chains) -> float:
+        batches, (given, _) = self.run.batches, self._given(self.center.expand(_INNER_DRAWS, -1))
+        whole = tables_of(held for held, _ in batches.whole)
+
+        def prior(weights: Tensor, sampled: bool = False) -> Slopes:
+            energies, gradients = self.prior(weights, *given, *(batches.draw(readings=False) if sampled else whole))
+            return energies, gradients[:, : weights.shape[1]]
+
+        sampled = None if batches.is_whole else partial(prior, sampled=True)
+        return stable_step(prior, sampled, chains.z, chains.metric, self.run.rng)
+
+    def __call__(self, outer: Tensor) -> Slopes:
+        share, steps = 2 / (self.taken + 2), self.run.settings.n_inner  # early steps count for less
+        self.center = self.center.lerp(outer.mean(0), min(share, 0.02))
+        by_weight, by_outer = self._advance(self.center.expand(_INNER_DRAWS, -1), self.rate, steps, steps)
+        values, slopes = self.run.analytic(torch.cat([self.center, outer]))
+        surprise = by_outer + by_weight @ self.response.T - slopes[0]
         self.corrections = self.corrections + share * (surprise - self.corrections)
-        values, slopes = self.analytic(outer)
-        return values, slopes + self._annealed(self.corrections.mean(0))
+        return values[1:], slopes[1:] + self._annealed(self.corrections.mean(0))
 
-    def error(self, root: Tensor) -> float:
-        """The standard error that the inner loop leaves in the outer unknowns, in their standard deviations."""
-        whitened = self.corrections @ root.T
-        if len(whitened) < 2 or not whitened.numel():
+    def error(self) -> float:
+        if len(self.corrections) < 2:
             return 0.0
-        return float(whitened.std(0).max()) / math.sqrt(len(whitened))
+        return float((self.corrections @ self.run.outer_root.T).std(0).max()) / math.sqrt(_INNER_DRAWS)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..field.arrow import Scaling, cholesky, inverse
-from .guides import Gaussian, Guide
-from .run import COLD_SPREAD, Outcome, Run, falling
+from .guides import COLD_SPREAD, Gaussian, Guide
+from .nested import ColdNested, SteadyNested
+from .run import Outcome, Run, falling
 from .settings import NSVI
 
 _FIRST_STAGE = 50
@@ -53,10 +54,9 @@ def _change(run: Run, guide: Guide, before: Tensor, after: Tensor) -> float:
 def _troubles(run: Run, settings: NSVI, gaussian: Gaussian, change: float) -> list[str]:
     troubles = []
     if not max(change, run.inner_error) < _UNSETTLED:
-        troubles.append(
-            f"NSVI stopped before it had settled: its guide is uncertain by {max(change, run.inner_error):.2g} "
-            "standard deviations. Raise n_steps, n_samples or batch_size."
-        )
+        found = f"its guide is uncertain by {max(change, run.inner_error):.2g} standard deviations"
+        found = found if change < torch.inf else "the run was too short to judge its guide"
+        troubles.append(f"NSVI stopped before it had settled: {found}. Raise n_steps, n_samples or batch_size.")
     ratios = gaussian.root_of_last(len(run.outer_root)).norm(dim=0) / run.outer_root.norm(dim=0)
     if settings.guide == "correlated" and min(ratios.tolist(), default=1) < _COLLAPSED:
         troubles.append(
@@ -78,7 +78,7 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
     guide, most = _first_guide(run, settings), run.most_steps(settings.n_samples)
     schedule = falling(settings.learning_rate, settings.final_learning_rate, most)
     if run.is_nested:
-        run.nest(settings.n_samples, schedule)
+        run.nested = ColdNested(run, settings.n_samples, schedule, None) if run.is_cold else SteadyNested(run)
     average = guide.parameters
     length, cooling, change, troubles = _FIRST_STAGE, 1.0, torch.inf, []
     try:
@@ -87,7 +87,7 @@ def run_nsvi(run: Run, settings: NSVI) -> Outcome:
             length = length if guide.taken + 1.5 * length < most else most - guide.taken
             total = torch.zeros_like(average)
             for _ in range(length):
-                guide.step(run.target, schedule(guide.taken) * cooling)
+                run.step(guide, schedule(guide.taken) * cooling)
                 total += guide.parameters
                 if run.trace.is_due():
                     run.record(guide.taken, guide.gaussian().mean[None], guide.elbo)

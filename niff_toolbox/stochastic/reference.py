@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -134,12 +135,14 @@ class Reference:
         floor = _MARGIN * np.sqrt(squares * unknowns.n_states / unknowns.n_linear)
         return np.where(self.is_stated, self.process, np.fmax(self.process, floor))
 
+    @cached_property
+    def _joint(self) -> JointStep:
+        return JointStep(Factor(self.problem, self.problem.expand(self.point)))
+
     def shortfall(self, energy: Energy, batch: Batch, mode: Mode, normalized: bool) -> str | None:
         """How the fit on another path falls short of this one, if it plainly does."""
         problem, unknowns, model = self.problem, energy.unknowns, self.problem.system.model
-        joint = JointStep(Factor(problem, problem.expand(self.point)))
-        coordinates = mode.z[unknowns.n_weights :].numpy()
-        outer = unknowns.decode(coordinates[None])
+        joint, outer = self._joint, unknowns.decode(mode.z[None, unknowns.n_weights :].numpy())
         outer.noise[:] = self.point.noise
         paths = [unknowns.path(mode.z[None], e, read.design) for e, (_, read) in enumerate(batch)]
         misfits = [energy.misfits(read, path, outer).residuals[0] for (_, read), path in zip(batch, paths)]
@@ -155,12 +158,17 @@ class Reference:
         for i in np.flatnonzero(wrong)[:1]:
             return f"{model.states[i]!r} differs by {errors[i] / problem.scales[i]:.0%} of its spread"
 
-        own = (mode.laplace.border[:, unknowns.n_weights - unknowns.n_linear :] ** 2).sum(0).numpy()[unknowns.theta]
-        shifts = np.abs(coordinates[unknowns.theta] - self.point.theta[0])
-        shifts /= np.sqrt(np.maximum(own, joint.covariance[0].diagonal()))
-        if normalized and shifts.max(initial=0) > 3:
+        return self.bias(unknowns, mode, mode.z, 3.0) if normalized else None
+
+    def bias(self, unknowns: Unknowns, mode: Mode, z: Tensor, most: float = 2.0) -> str | None:
+        """The parameter that differs most from this fit's, if by more standard deviations than ``most``."""
+        model, n = self.problem.system.model, unknowns.n_weights
+        own = (mode.laplace.border[:, n - unknowns.n_linear :] ** 2).sum(0).numpy()[unknowns.theta]
+        shifts = np.abs(z[n:].numpy()[unknowns.theta] - self.point.theta[0])
+        shifts /= np.sqrt(np.maximum(own, self._joint.covariance[0].diagonal()))
+        if shifts.max(initial=0) > most:
             name = model.parameters[model.unknown[shifts.argmax()]]
-            return f"{name!r} differs by {shifts.max():.0f} standard deviations"
+            return f"{name!r} differs by {shifts.max():.1f} standard deviations"
         return None
 
 

@@ -4,29 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..arrays import Floats
 from ..field.arrow import Scaling
-from ..field.energy import Energy
+from ..field.compiling import Compiled, opaque
+from ..field.energy import Energy, Slopes
 from ..field.points import Batches
 from ..progress import Report
-from .chains import Chains, RMSprop, stable_step
-from .guides import Gaussian, Guide, mirrored_normals
+from .chains import Chains
+from .guides import Gaussian, Guide
 from .mode import Mode
 from .monitor import Thinned
-from .nested import Nested, Prior, PriorMetric, SteadyNested
+from .nested import Nested
 from .reference import blank
-from .settings import NSVI, Method
+from .settings import Method
 
-COLD_SPREAD = 0.01  # of a guide or of chains at a cold start, in the states' sizes and the priors' widths
+Mover = TypeVar("Mover", bound=Guide | Chains)
+
 _BUDGET = 40.0  # in estimated seconds
 _TRUSTED = 4.0  # standard deviations
-_INNER_DRAWS = 16
-_ANNEAL_STEPS = 100
 
 
 @dataclass
@@ -36,6 +37,10 @@ class Outcome:
     draws: Gaussian | Tensor
     diagnostics: dict[str, Any] = field(default_factory=dict)
     troubles: list[str] = field(default_factory=list)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.draws.mean if isinstance(self.draws, Gaussian) else self.draws.mean(0)
 
 
 class Run:
@@ -57,15 +62,17 @@ class Run:
         self.laplace = Gaussian.of(mode.z, mode.laplace)
         self.outer_root = self.laplace.root_of_last(len(self.unknowns.priors))
         self._to_normals = torch.linalg.inv(self.outer_root)
-        self.partition: Callable[[Tensor], tuple[Tensor, Tensor]] = self.analytic
+        self.nested: Nested | None = None
         self.trace, self.budget = Thinned(1000), _BUDGET
-        if settings.compile:
-            energy.read = torch.compile(energy.unknowns.read, dynamic=False)
+        self._target = self.target  # one object, by which a compiled step knows it
 
-    def compiled(self, mover: Any) -> Any:
+    def compiled(self, mover: Mover) -> Mover:
         if self.settings.compile:
-            mover.update = torch.compile(mover.update, dynamic=False)
+            mover.move = Compiled(mover.move)
         return mover
+
+    def step(self, mover: Guide | Chains, rate: float) -> None:
+        mover.step(self._target, rate, *self.batches.draw())
 
     def analytic(self, outer: Tensor) -> tuple[Tensor, Tensor]:
         """log Z and its gradient. Far from the mode its expansion would run off, so there its bend fades."""
@@ -76,26 +83,28 @@ class Run:
 
     def strayed(self, outcome: Outcome) -> list[str]:
         """A run that ends far from the mode has failed, however settled it looks."""
-        mean = outcome.draws.mean if isinstance(outcome.draws, Gaussian) else outcome.draws.mean(0)
-        shifts = (mean - self.mode.z)[self.unknowns.n_weights :].abs() / self.outer_root.norm(dim=0)
+        shifts = (outcome.mean - self.mode.z)[self.unknowns.n_weights :].abs() / self.outer_root.norm(dim=0)
         if max(shifts.tolist(), default=0) < _TRUSTED:
             return []
         cure = "Raise n_steps, or use start='mode'" if self.is_cold else "Use inference='laplace', or the default path"
         return [f"The run ended {shifts.max():.2g} standard deviations from the mode, so it is likely wrong. {cure}."]
 
-    def target(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self._with(self.partition, z, self.batches.draw(self.rng))
+    def target(self, z: Tensor, *tables: Tensor) -> Slopes:
+        """Minus the log posterior on a minibatch."""
+        outer = z[:, self.unknowns.n_weights :]
+        partition = opaque(self._inner_loop, outer) if self.nested else self.analytic(outer)
+        return self._normalized(*self.energy.on_tables(z, *tables), *partition)
 
-    def whole_target(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return self._with(self.analytic, z, self.batches.whole)
+    def whole_target(self, z: Tensor) -> Slopes:
+        return self._normalized(*self.energy(z, self.batches.whole), *self.analytic(z[:, self.unknowns.n_weights :]))
 
-    def _with(
-        self, partition: Callable[[Tensor], tuple[Tensor, Tensor]], z: Tensor, batch: Any
-    ) -> tuple[Tensor, Tensor]:
-        energies, gradients = self.energy(z, batch)
-        values, slopes = partition(z[:, self.unknowns.n_weights :])
+    def _inner_loop(self, outer: Floats) -> list[Floats]:
+        assert self.nested is not None
+        return [part.numpy() for part in self.nested(torch.from_numpy(outer))]
+
+    def _normalized(self, energies: Tensor, gradients: Tensor, log_z: Tensor, slopes: Tensor) -> Slopes:
         gradients[:, self.unknowns.n_weights :] += slopes
-        return energies + values, gradients
+        return energies + log_z, gradients
 
     def by_curvature(self) -> Scaling:
         """Each unknown scaled by its own curvature."""
@@ -112,44 +121,12 @@ class Run:
         per_point += 20 * unknowns.system.dynamics.cost + (track.network.size if track.network else 0)
         solve = unknowns.n_linear * (256 + unknowns.size - unknowns.n_linear) * (2 + 0.3 * draws)
         seconds = 1e-3 * len(unknowns.tracks) + 1e-9 * (draws * self.batches.counts.sum() * per_point + solve)
+        seconds *= 1 + self.settings.n_inner * self.is_nested
         return self.settings.n_steps or int(np.clip(self.budget / seconds, 35 * self.budget, 20_000))
-
-    def nest(self, draws: int, rate: Callable[[int], float], adaptation: RMSprop | None = None) -> None:
-        """Start the inner loop. From a cold start it shares the outer loop's ``rate`` and number of ``draws``."""
-        settings, n, rng = self.settings, self.unknowns.n_weights, self.rng
-        prior, weights = Prior(self.energy, self.batches, self.origin[n:], rng), self.origin[:n]
-        by_guide, none = isinstance(settings, NSVI) and settings.inner == "guide", weights.new_zeros(0, 0)
-        n_anneal = 0 if self.is_cold else _ANNEAL_STEPS
-        n_anneal = n_anneal if settings.anneal is None else round(settings.anneal * (settings.n_steps or 1000))
-        inner: Guide | Chains
-        if self.is_cold:
-            plain = Scaling(torch.ones_like(weights))
-            if by_guide:
-                inner = Guide(weights, plain, Scaling(COLD_SPREAD * plain.scales), none, draws, rng)
-            else:
-                inner = Chains(weights.repeat(draws, 1), plain, rng, False, adaptation)
-            self.partition = Nested(prior, self.compiled(inner), rate, settings.n_inner, n_anneal)
-            return
-
-        metric = PriorMetric(self.energy, self.batches, self.mode)
-        if by_guide:
-            assert isinstance(settings, NSVI)
-            shape = metric.whitening if settings.guide == "correlated" else Scaling(metric.diagonal**-0.5)
-            inner, size = (
-                Guide(weights, metric.whitening, shape, none, _INNER_DRAWS, rng),
-                settings.learning_rate,
-            )
-        else:
-            starts = weights + metric.whitening.color(mirrored_normals(_INNER_DRAWS, n, rng))
-            sampled = None if self.batches.is_whole else prior
-            size = 0.5 * stable_step(lambda w: prior(w, whole=True), sampled, starts, metric.whitening, rng)
-            inner = Chains(starts, metric.whitening, rng, smooth=True)
-        self.partition = SteadyNested(prior, self.compiled(inner), lambda _: size, settings.n_inner, n_anneal)
-        self.partition.steady(self.analytic, metric.response)
 
     @property
     def inner_error(self) -> float:
-        return self.partition.error(self.outer_root) if isinstance(self.partition, SteadyNested) else 0.0
+        return self.nested.error() if self.nested else 0.0
 
     def record(self, step: int, z: Tensor, objective: Any) -> None:
         """Add to the trace a row for each chain: the step, the objective, and the outer unknowns."""

@@ -68,7 +68,7 @@ class NSVI(Method):
     start : {"mode", "cold"}
         "mode" starts there and scales steps by the curvature. "cold" uses neither.
     compile : bool
-        Run the path and the update through ``torch.compile``, which needs a C++ compiler.
+        Run each step through ``torch.compile``. That needs a C++ compiler, and pays after some thousands of steps.
     guide : {"correlated", "diagonal"}
         "correlated" keeps the correlations of the Gauss-Newton matrix. "diagonal" is the paper's: independent
         weights and initial states, and full rank in the parameters. Its intervals are too narrow.
@@ -148,8 +148,8 @@ class NSGLD(Method):
                 require_positive(name, getattr(self, name))
         if self.thin is not None:
             require_count("thin", self.thin, 1)
-        if isinstance(self.burn_in, float) and 0 < self.burn_in < 1:
-            if self.n_steps is None:
+        if isinstance(self.burn_in, float) and 0 <= self.burn_in < 1:
+            if self.burn_in and self.n_steps is None:
                 raise ValueError("burn_in can be a share only if n_steps is given")
         elif self.burn_in is not None:
             require_count("burn_in", self.burn_in, 0)
