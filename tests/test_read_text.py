@@ -215,6 +215,8 @@ def test_clocks_and_zones_keep_the_true_interval(read):
         ("t,y,y\n0,1,2\n1,3,4\n", "2 columns are named 'y'", {"t": [0, 1], "y#1": [1, 3], "y#2": [2, 4]}),
         ("t,x,y\n0,1,2\n1,3\n2,5,6\n", "line 3 has 2 of", {"t": [0, 1, 2], "x": [1, 3, 5], "y": [2, NAN, 6]}),
         ("t,x,y\n0,1.5,2.5\n1,3.5,4.5\n2,5", "cut short", {"t": [0, 1], "x": [1.5, 3.5], "y": [2.5, 4.5]}),
+        ("id,y\na,1\n#b,2\nc,3\n", "line 3 looks like data", {"id": ["a", "c"], "y": [1, 3]}),
+        ("время,y".encode() + b"\xff\n0,1.5\n", "line 1 holds a byte", {"время": [0], "y\ufffd": [1.5]}),
         ("0,1,2\n3,4,5\n", "header=1", {"column1": [0, 3], "column2": [1, 4], "column3": [2, 5]}),
         ("время,y\n0,1.5\n".encode("cp1251"), "encoding=", {"âðåìÿ": [0], "y": [1.5]}),
     ],

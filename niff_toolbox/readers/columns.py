@@ -194,16 +194,16 @@ def assemble(
                 table[name] = _numbers(column, cells[name], marks[name], mark)
             elif kind is Kind.TIME:
                 table[name] = _times(cells[name], options.date_format, len(days) == 1).reindex(column.values.index)
-                if table[name].dtype.kind == "m":
+                if table[name].dtype.kind == "m" and table[name].max() <= pd.Timedelta(days=1):
                     clocks.append(name)
-                    if len(days) != 1:
+                    if len(days) != 1 or cells[days[0]].nunique() == 1:
                         dates.require_no_wrap(table[name])
             elif kind is Kind.TEXT or name in options.text:
                 table[name] = _text(column.values)
         except Doubt as doubt:
             table[name] = column.values
             reading.doubts[name] = f"{place(doubt.row)}, column {shorten(name)}: {doubt}"
-    if len(days) == len(clocks) == 1:  # a logger's Date and Time
+    if len(days) == len(clocks) == 1 and clocks[0] not in reading.doubts:  # a logger's Date and Time
         if days[0] in reading.doubts:
             reading.doubts[clocks[0]] = reading.doubts[days[0]]
         else:

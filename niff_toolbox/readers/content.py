@@ -102,6 +102,11 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     except UnicodeError as error:
         if encoding is not None:
             raise ValueError(f"the file is not {encoding} text throughout: {error}") from None
+    text = content.decode(errors="replace")
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * text.count("\ufffd"):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        notes.append(f"line {line} holds a byte that is not UTF-8, which was replaced by \ufffd")
+        return text
     try:
         text = content.decode("cp1252")
     except UnicodeError:
@@ -118,7 +123,7 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
 def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """Text in UTF-8, with every line ended by a line feed."""
     encoding = encoding or _evident_encoding(content)
-    if encoding is None and b"\0" in content[:4096].rstrip(b"\0"):
+    if encoding is None and len(re.findall(rb"[\0-\x08]", content[:4096].rstrip(b"\0"))) > 3:
         raise ValueError("the file is binary, in a format that is not read. Export it as CSV.")
     if encoding is not None or not content.isascii():
         content = _decoded(content, encoding, notes).replace("\ufeff", "").encode(errors="replace")

@@ -17,7 +17,7 @@ from .names import tidy_names
 from .numerals import Marks, is_number
 from .options import Options, Reading
 
-_MARK_ROWS = 300
+_SAMPLE_CELLS = 1000
 _MARKUP = re.compile(r"""\s*(?:<[?!]\w|<(?:html|table)|\{\s*(?:"|$)|\[\s*(?:[{\[]|$))""", re.I)
 
 
@@ -39,7 +39,7 @@ def read_delimited(text: bytes, options: Options) -> Reading:
     _align_header(layout, sample, lines, separator)
     body, blank_rows = _body(data, layout, separator, is_single=all(len(row.cells) == 1 for row in sample))
     shown = _settle_types(body, layout, sample, options)
-    notes = [*layout.notes]
+    notes = [*layout.notes, *_doubtful_comments(rows, layout)]
     frame = body.table(layout, sample, notes)
     values = [frame[i] for i in frame]
     values += [pd.Series(float("nan"), frame.index)] * ((layout.header.width if layout.header else 0) - len(values))
@@ -82,6 +82,13 @@ def _body(text: bytes, layout: Layout, separator: str, is_single: bool) -> tuple
     return Body(text, layout.start, separator, is_single), blank_rows
 
 
+def _doubtful_comments(rows: list[Row], layout: Layout) -> list[str]:
+    """Where the first column holds labels, one of them may begin as a comment does."""
+    comments = [row for row in rows if row.is_comment and row.number >= layout.start and 0 not in layout.kinds]
+    alike = [row for row in comments if layout.tally(row) == (len(layout.kinds), 0)]
+    return [f"line {row.number} looks like data, but begins as a comment does and was left out" for row in alike[:1]]
+
+
 def _align_header(layout: Layout, sample: list[Row], lines: list[str], separator: str) -> None:
     if not (header := layout.header):
         return
@@ -99,8 +106,9 @@ def _align_header(layout: Layout, sample: list[Row], lines: list[str], separator
 
 def _settle_types(body: Body, layout: Layout, sample: list[Row], options: Options) -> set[str]:
     """Let pandas convert numbers if the first rows settle the decimal mark. Returns the marks that they show."""
-    numeric = [i for i, kind in layout.kinds.items() if kind is Kind.NUMBER]
-    columns = [Marks.of(row.cells[i] for row in sample[:_MARK_ROWS] if i < len(row.cells)) for i in numeric]
+    numeric = {i for i, kind in layout.kinds.items() if kind is Kind.NUMBER}
+    sample = sample[: max(_SAMPLE_CELLS // len(layout.kinds), 20)]
+    columns = [Marks.of(row.cells[i] for row in sample if i < len(row.cells)) for i in numeric]
     shown = {mark for column in columns for mark in column.votes}
     marks = {column.decimal(shown, body.separator) for column in columns if column.votes or column.unclear}
     if options.decimal is not None:
@@ -117,7 +125,7 @@ def _settle_types(body: Body, layout: Layout, sample: list[Row], options: Option
     body.stamp_columns = {i for i, cell in enumerate(sample[0].cells) if is_plain_stamp(cell)} - kept
     body.text_columns = kept | {
         i
-        for row in sample[:100]
+        for row in sample
         for i, cell in enumerate(row.cells)
         if i not in numeric and kind_of(cell, layout.missing) is not Kind.MISSING
     }

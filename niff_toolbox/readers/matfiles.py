@@ -8,6 +8,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,10 @@ from . import limits
 Variables = Iterator[tuple[str, np.ndarray | str]]
 
 _MATRIX, _COMPRESSED = 14, 15  # types of element
+_DATA = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)  # the types that hold numbers or characters
 _CONTAINERS = (1, 2, 3)  # classes of matrix: cell, struct and object
+_SPARSE, _FUNCTION, _COMPLEX = 5, 16, 0x800
+_DAMAGED = "the MATLAB file is damaged or cut short"
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _MAX_NODES = 100_000
 
@@ -40,35 +44,46 @@ def _require_room(depth: int, nodes: int) -> None:
         raise ValueError(f"structs and cells may nest {limits.MAX_DEPTH} deep and hold {_MAX_NODES:,} arrays, at most")
 
 
-def _check_elements(data: memoryview, order: str, used: list[int], depth: int = 0) -> None:
-    """Walk the tags before SciPy does, as it unpacks and recurses without limit. ``used`` is bytes and arrays."""
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     offset = 0
     while offset + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, offset)
+        start = offset + 8
         if kind >> 16:  # a small element, held in its tag
-            offset += 8
-            continue
-        inner = data[offset + 8 : offset + 8 + size]
-        if len(inner) < size or not 0 < kind <= 18:
-            raise ValueError("the MATLAB file is damaged or cut short")
-        offset += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+            kind, size, start = kind & 0xFFFF, kind >> 16, offset + 4
+        if start + size > len(data) or kind not in (*_DATA, _MATRIX, _COMPRESSED):
+            raise ValueError(_DAMAGED)
+        yield kind, data[start : start + size]
+        offset = start + size + (0 if kind == _COMPRESSED else -(start + size - offset) % 8)
+
+
+def _check_elements(data: memoryview, order: str, used: list[int], depth: int = 0) -> None:
+    """SciPy unpacks and recurses without limit, and a wrong tag can crash it. ``used`` is bytes and arrays."""
+    for kind, inner in _elements(data, order):
         if kind == _COMPRESSED:
-            _require_room(depth, 0)
             with limits.damage_reported("a MATLAB file"):
-                stated = 8 + struct.unpack(f"{order}II", zlib.decompressobj().decompress(inner[:4096], 8))[1]
-            used[0] += stated
+                kind, size = struct.unpack(f"{order}II", zlib.decompressobj().decompress(inner[:4096], 8))
+            used[0] += size
             limits.require_bytes(used[0], "the unpacked file")
             with limits.damage_reported("a MATLAB file"):
-                inner = memoryview(zlib.decompressobj().decompress(inner, stated))
-            _check_elements(inner, order, used, depth + (depth > 0))
-        elif kind == _MATRIX and size >= 32:
-            used[1] += 1
-            _require_room(depth, used[1])
-            flags, _, _, length = struct.unpack_from(f"{order}4I", inner, 8)
-            if flags & 0xFF in _CONTAINERS:
-                shape = np.frombuffer(inner[24 : 24 + min(length, size - 24, 128) // 4 * 4], f"{order}i4")
-                _require_room(depth, math.prod(shape.tolist()))
-            _check_elements(inner, order, used, depth + 1)
+                inner = memoryview(zlib.decompressobj().decompress(inner, 8 + size))[8:]
+        if kind != _MATRIX or not inner:
+            continue
+        used[1] += 1
+        _require_room(depth, used[1])
+        parts = list(islice(_elements(inner, order), 7))
+        if len(parts) < 3 or len(parts[0][1]) != 8:
+            raise ValueError(_DAMAGED)
+        flags = struct.unpack_from(f"{order}I", parts[0][1])[0]
+        if (group := flags & 0xFF) in _CONTAINERS:
+            _require_room(
+                depth, math.prod(np.frombuffer(parts[1][1], f"{order}i4", len(parts[1][1]) // 4)[:32].tolist())
+            )
+        elif group < _FUNCTION:  # flags, shape, name, a sparse matrix's indices, and real and imaginary parts
+            count = 4 + 2 * (group == _SPARSE) + bool(flags & _COMPLEX)
+            if len(parts) != count or any(kind not in _DATA for kind, _ in parts):
+                raise ValueError(_DAMAGED)
+        _check_elements(inner, order, used, depth + 1)
 
 
 def _flatten(name: str, value: Any) -> Variables:

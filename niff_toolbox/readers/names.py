@@ -14,7 +14,8 @@ _WORD = (
 )
 _FACTOR = rf"(?:{_SYMBOL}|{_WORD})(?:\^?-?\d|[⁻¹²³]{{1,2}})?"
 _UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/)?{_FACTOR}(?:[/*·. ]{_FACTOR}){{0,4}}")
-_BRACKETED = re.compile(r"(.*?\S)\s*(?:\((.*)\)|\[(?!\d+\])(.*)\]|\{(.*)\})")  # but x[0] is an element
+_BRACKETED = re.compile(r"(.*?\S)\s*(?:\((.*)\)|(?:(?<=\s)\[|\[(?!\d+\]))(.*)\]|\{(.*)\})")  # but x[0] is an element
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
 _APPENDED = re.compile(r"(.*?\S)(?:\s*[/,]\s*| in )(\S.*)")
 
 
@@ -27,6 +28,7 @@ def split_unit(name: str) -> tuple[str, str]:
     """``Time (s)``, ``Time [s]``, ``Time / s`` and ``Time in s`` each give ``("Time", "s")``."""
     if len(name) > 200:
         return name, ""
+    name = name.translate(_WIDE_BRACKETS)
     if match := _BRACKETED.fullmatch(name):
         return match[1], (match[2] or match[3] or match[4] or "").strip()
     if (match := _APPENDED.fullmatch(name)) and is_unit(match[2]):

@@ -23,13 +23,18 @@ def read_scope(text: bytes, rows: Sequence[Row], separator: str, options: Option
         words = [cell.lower() for cell in row.cells[: row.width]]
         if words[0] == "record length" and len(words) > 4 and is_number(words[3]):
             return _tektronix(_body(text, row, separator), rows[i:], options)
-        if words[-2:] == ["start", "increment"] and rows[i + 2].width <= row.width - 2 <= rows[i + 1].width - 2:
-            return _rigol(_body(text, rows[i + 2], separator), rows[i:], options)
+        settings = [words.index(word) for word in ("start", "increment") if word in words]
+        if len(settings) == 2 and _filled(rows[i + 1], settings) == 2 and not _filled(rows[i + 2], settings):
+            return _rigol(_body(text, rows[i + 2], separator), rows[i:], settings, options)
     return None
 
 
+def _filled(row: Row, columns: Sequence[int]) -> int:
+    return sum(i < len(row.cells) and is_number(row.cells[i]) for i in columns)
+
+
 def _body(text: bytes, first: Row, separator: str) -> Body:
-    return Body(text[line_offset(text, first.number) :], first.number, separator)
+    return Body(text[line_offset(text, first.number) :].removesuffix(b"```\n"), first.number, separator)
 
 
 def _setting(cell: str) -> float:
@@ -63,17 +68,18 @@ def _tektronix(body: Body, rows: Sequence[Row], options: Options) -> Reading:
     return reading
 
 
-def _rigol(body: Body, rows: Sequence[Row], options: Options) -> Reading:
-    """The second row holds the units, the first time and the step. X counts the steps."""
-    names, settings = rows[0].cells[: rows[0].width - 2], rows[1].cells
-    start, step = map(_setting, settings[len(names) : len(names) + 2])
+def _rigol(body: Body, rows: Sequence[Row], settings: list[int], options: Options) -> Reading:
+    """The second row holds the units, and the first time and the step in the columns ``settings``. X counts steps."""
+    names, units = rows[0].cells, [*rows[1].cells, *[""] * len(rows[0].cells)]
+    start, step = (_setting(units[i]) for i in settings)
     frame = _parsed(body, rows[2:]).reset_index(drop=True)
-    if frame.shape[1] < len(names) or frame.iloc[:, len(names) :].notna().to_numpy().any():
-        raise ValueError(f"the rows do not all have the {len(names)} fields that line {rows[0].number} names")
-    columns = [Column(name, frame[i], settings[i]) for i, name in enumerate(names)]
-    counts = columns.pop(0).values if names[0].lower() == "x" else pd.Series(np.arange(len(frame)))
+    channels = [i for i, name in enumerate(names) if name and i not in settings]
+    if not set(channels) <= set(frame) or frame.drop(columns=channels).count().any():
+        raise ValueError(f"the rows do not all have the {len(channels)} fields that line {rows[0].number} names")
+    counts = next((frame[i] for i in channels if names[i].lower() == "x"), pd.Series(np.arange(len(frame))))
+    columns = [Column(names[i], frame[i], units[i]) for i in channels if names[i].lower() != "x"]
     reading = assemble([Column("t", counts, "s"), *columns], options, body.place, body.separator)
-    if "t" in reading.doubts or reading.frame["t"].dtype.kind not in "fi":
+    if "t" in reading.doubts or "t" not in reading.frame or reading.frame["t"].dtype.kind not in "fi":
         raise ValueError(reading.doubts.get("t", "the column X does not count the rows"))
     reading.frame["t"] = start + step * reading.frame["t"]
     return reading
