@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/installed
-	$(BIN)/python examples/lynx_hare.py
+	$(BIN)/niff demo
 
 test: lint
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal

@@ -1,0 +1,125 @@
+"""The commands, their arguments and their help."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from .arguments import ReaderArguments, Selection, with_data_options
+from .terminal import plain_speech
+
+app = typer.Typer(
+    name="niff",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+
+ModelFile = Annotated[Path, typer.Argument(metavar="MODEL.toml", help="The equations and priors.")]
+DataFiles = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="DATA...",
+        help="CSV, Excel, Parquet, MATLAB, LabVIEW, oscilloscope or PEER files. Each is an experiment of its own.",
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same result.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"niff-toolbox {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the states and parameters of a differential equation from noisy measurements.
+
+    Start with 'niff demo'. 'niff fit --help' shows a model file.
+    """
+
+
+@app.command()
+def demo(out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")] = Path("niff-demo")) -> None:
+    """Fit the lynx and hare counts of 1900 to 1920, and write a report.
+
+    The model file and the data are written too, as a start for your own.
+    """
+    with plain_speech():
+        from .demo import run_demo
+
+        run_demo(out)
+
+
+@app.command()
+@with_data_options
+def fit(
+    model: ModelFile,
+    data: DataFiles,
+    selection: Selection,
+    reader: ReaderArguments,
+    method: Annotated[str, typer.Option(metavar="NAME", help="niff, ukf, ekf or particle.")] = "niff",
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write report.html, summary.csv and states.csv here.")
+    ] = None,
+) -> None:
+    r"""Fit a model to data files, and print the posterior of each unknown.
+
+    A model file for a damped spring, whose position is in the column y:
+
+      time = "t"  # the column of times
+      \[dynamics]  # the rate of change of each state
+      x = "v"
+      v = "-k*x - c*v"
+      \[outputs]  # what each measured column shows
+      y = "x"
+      \[parameters]  # a prior, or a number if known
+      k = "lognormal(0, 3)"
+      c = "halfnormal(1)"
+
+    niff fit spring.toml run.csv --column y=CH1 --out results
+    """
+    with plain_speech():
+        from .fitting import run_fit
+
+        run_fit(model, data, selection, reader, method, seed, out)
+
+
+@app.command()
+@with_data_options
+def compare(
+    model: ModelFile,
+    data: DataFiles,
+    selection: Selection,
+    reader: ReaderArguments,
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="niff, ukf, ekf or particle. Repeatable. By default, all.")
+    ] = None,
+    holdout: Annotated[
+        float, typer.Option(metavar="SHARE", help="Hold out this last share of each run, as 0.2, and score forecasts.")
+    ] = 0.0,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write comparison.csv and comparison.png here.")
+    ] = None,
+) -> None:
+    """Fit with NIFF and with the Kalman and particle filters, and score each.
+
+    niff compare spring.toml run.csv --holdout 0.2
+    """
+    with plain_speech():
+        from .comparing import run_compare
+
+        run_compare(model, data, selection, reader, method or [], holdout, seed, out)
+
+
+def main() -> None:
+    app(prog_name="niff")

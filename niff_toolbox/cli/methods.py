@@ -1,0 +1,31 @@
+"""The estimators that the commands offer: NIFF, and those that installed packages announce."""
+
+from __future__ import annotations
+
+from importlib.metadata import entry_points
+from typing import Any
+
+from ..exceptions import shorten, suggestion
+from ..model.model import Model
+from .terminal import busy
+
+GROUP = "niff_toolbox.estimators"
+
+
+def method_names() -> list[str]:
+    return list(dict.fromkeys(["niff", *(entry.name for entry in entry_points(group=GROUP))]))
+
+
+def require_method(name: str) -> str:
+    if name.lower() not in (known := method_names()):
+        advice = suggestion(name, known) if len(known) > 1 else "The filters are found once the package is installed."
+        raise ValueError(f"there is no method {shorten(name)}. {advice}")
+    return name.lower()
+
+
+def make_estimator(name: str, model: Model, seed: int) -> Any:
+    with busy("Loading the solver"):
+        from ..estimators.niff import NIFFEstimator
+
+        kind = NIFFEstimator if name == "niff" else entry_points(group=GROUP)[name].load()
+    return kind(model, random_state=seed)

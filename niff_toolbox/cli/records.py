@@ -1,0 +1,156 @@
+"""Data files joined into the one table that an estimator takes."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..model.model import Model
+from ..readers.names import split_unit
+from .arguments import ReaderArguments, Selection
+from .clocks import counted
+from .sources import FILE_COLUMN, Source, read_source
+
+
+@dataclass
+class Record:
+    """``table`` is indexed by file and row. ``model`` has an experiment column if there are several files."""
+
+    model: Model
+    table: pd.DataFrame
+
+    @property
+    def X(self) -> pd.DataFrame:
+        return self.table[self.model._declaration.columns]
+
+    @property
+    def y(self) -> pd.DataFrame:
+        return self.table[self.model.output_names]
+
+    @property
+    def runs(self) -> pd.Series:
+        name = self.model.experiment
+        return pd.Series(0, self.table.index) if name is None else self.table[name]
+
+    @property
+    def times(self) -> pd.Series:
+        return self.table[self.model.time]
+
+    def count_times(self, selection: Selection) -> None:
+        self.table[self.model.time] = counted(self.times, self.runs, selection)
+
+    @contextmanager
+    def rows_named(self) -> Iterator[None]:
+        """The estimator counts the rows that it was given, and the user those of a file."""
+
+        def place(match: re.Match[str]) -> str:
+            file, row = self.table.index[min(int(match[1]), len(self.table) - 1)]
+            return f"in data row {row + 1} of {file}"
+
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(re.sub(r"in row (\d+)", place, str(error))) from error
+
+
+def run_labels(column: pd.Series) -> pd.Series:
+    """As text that is the same for 1 and 1.0, and for labels that look the same."""
+
+    def label(cell: object) -> str:
+        text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+        return unicodedata.normalize("NFC", " ".join(text.split()))
+
+    return column.map({cell: label(cell) for cell in column.dropna().drop_duplicates().tolist()})
+
+
+def file_labels(paths: Sequence[Path]) -> list[str]:
+    """The shortest of stem, name, and folder with stem, that tells the files apart."""
+    for path, count in Counter(path.resolve() for path in paths).items():
+        if count > 1:
+            raise ValueError(f"{path.name} is given twice, so its readings would count double")
+    choices = [(path.stem, path.name, f"{path.resolve().parent.name}/{path.stem}", str(path)) for path in paths]
+    return next(list(labels) for labels in zip(*choices) if len(set(labels)) == len(paths))
+
+
+def joined(model: Model, sources: Sequence[Source]) -> Record:
+    kinds = {
+        (source.table[model.time].dtype.kind in "mM") and str(source.table[model.time].dtype.kind) for source in sources
+    }
+    zones = {getattr(source.table[model.time].dtype, "tz", None) is None for source in sources}
+    if len(kinds) > 1 or len(zones) > 1:
+        raise ValueError("the files' times must be all numbers, all clock times, or all dates, with a zone or without")
+    names = [source.path.name for source in sources]
+    keys = names if len(set(names)) == len(names) else [str(source.path) for source in sources]
+    return Record(model, pd.concat([source.table for source in sources], keys=keys))
+
+
+def read_record(model_path: Path, paths: Sequence[Path], selection: Selection, reader: ReaderArguments) -> Record:
+    if model_path.suffix.lower() != ".toml" and any(path.suffix.lower() == ".toml" for path in paths):
+        raise ValueError("the model file goes first, and the data after it")
+    model, labels = Model.from_file(model_path), file_labels(paths)
+    sources = [read_source(path, model, selection, reader) for path in paths]
+    _check_outputs(model, sources)
+    _check_units(sources)
+    if model.experiment is None and len(sources) > 1:
+        model = model.replace(experiment=FILE_COLUMN)
+    if model.experiment is not None:
+        _label_runs(model.experiment, sources, labels)
+    record = joined(model, sources)
+    record.count_times(selection)
+    _check_restarts(record)
+    return record
+
+
+def _check_outputs(model: Model, sources: Sequence[Source]) -> None:
+    """One run of several may lack a sensor."""
+    for source in sources:
+        absent = [name for name in model.output_names if name not in source.table]
+        for name in absent:
+            if len(absent) == len(model.output_names) or not any(name in other.table for other in sources):
+                raise source.lacking(name, "the output")
+            warnings.warn(f"{source.path.name} has no column {name!r}, so that output is missing there.", stacklevel=1)
+
+
+def _check_units(sources: Sequence[Source]) -> None:
+    for name in dict.fromkeys(name for source in sources for name in source.units):
+        stated = {source.units[name]: source.path.name for source in sources if name in source.units}
+        if own := split_unit(name)[1]:
+            stated.setdefault(own, "the model")
+        if len(stated) > 1:
+            listed = " and ".join(f"{unit} in {where}" for unit, where in stated.items())
+            warnings.warn(f"The unit of {name!r} is {listed}. Nothing was converted.", stacklevel=1)
+
+
+def _label_runs(name: str, sources: Sequence[Source], labels: Sequence[str]) -> None:
+    if len(sources) == 1 and name not in sources[0].table:
+        raise sources[0].lacking(name, "the experiment")
+    for source, label in zip(sources, labels):
+        source.table[name] = run_labels(source.table[name]) if name in source.table else label
+    seen = Counter(run for source in sources for run in source.table[name].dropna().unique())
+    if max(seen.values(), default=0) > 1:  # run 1 of one file is not run 1 of another
+        for source, label in zip(sources, labels):
+            source.table[name] = f"{label}:" + source.table[name].astype("string")
+
+
+def _check_restarts(record: Record) -> None:
+    """Several runs under one another would be fitted as repeated readings of one."""
+    for (file, _), times in record.times.groupby([record.table.index.get_level_values(0), record.runs.to_numpy()]):
+        values = times.dropna().to_numpy()
+        falls = np.flatnonzero(values[1:] < values[:-1]) + 1
+        if 0 < len(falls) < len(values) / 3 and (values[falls] <= values[1]).all():
+            row = times.dropna().index[falls[0]][1] + 1
+            warnings.warn(
+                f"The time starts again in data row {row} of {file}, but the rows were fitted as one run. "
+                'If a column tells runs apart, name it in the model, as in experiment = "run".',
+                stacklevel=1,
+            )
+            return

@@ -1,0 +1,103 @@
+"""One data file, as a table under the model's names."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from ..exceptions import located, shorten
+from ..model.model import Model
+from ..readers.cells import MISSING
+from ..readers.numerals import is_number
+from ..readers.options import Options
+from ..readers.table import read_file
+from .arguments import ReaderArguments, Selection
+from .matching import advice, match_columns, pairs
+from .selecting import selected
+from .terminal import busy, say
+
+FILE_COLUMN = "data file"  # tells the runs apart where the model names no column for that
+
+
+@dataclass
+class Source:
+    """``table`` has those of the model's columns that the file has, indexed by the file's rows of data."""
+
+    path: Path
+    table: pd.DataFrame
+    units: dict[str, str]
+    unused: list[str]
+
+    def lacking(self, name: str, role: str, remedy: str = "") -> ValueError:
+        others = f"Its {'other ' * bool(len(self.table.columns))}columns are {shorten(self.unused, 300)}. "
+        remedy = f"Name the right one, as in {advice(name, self.unused[:1] if len(self.unused) == 1 else [])}{remedy}."
+        return ValueError(f"{self.path.name} has no column for {role} {name!r}. {others * bool(self.unused)}{remedy}")
+
+
+def _options(reader: ReaderArguments) -> Options:
+    given = asdict(reader)
+    if reader.segment and reader.segment.isdecimal():
+        given["segment"] = int(reader.segment)
+    return Options(**given)
+
+
+def read_source(path: Path, model: Model, selection: Selection, reader: ReaderArguments) -> Source:
+    declared, rate = model._declaration, selection.sample_rate
+    names = list(dict.fromkeys([*declared.columns, *declared.outputs]))
+    mapped = pairs("--column", selection.column or [], names, "the model's time, experiment, or an input or output")
+    if rate is not None:
+        if not 0 < rate < math.inf:
+            raise ValueError(f"--sample-rate must be a number above 0, not {rate:g}")
+        if declared.time in mapped:
+            raise ValueError(f"give --sample-rate or --column {declared.time}=..., not both")
+        names.remove(declared.time)
+    with busy(f"Reading {path.name}"):
+        reading = read_file(path, _options(reader))
+    for note in reading.notes:
+        warnings.warn(note, stacklevel=1)
+
+    with located(path.name):
+        columns = match_columns(names, list(reading.frame), mapped, declared.time)
+        frame = selected(reading, selection)
+    table = pd.DataFrame({name: frame[column] for name, column in columns.items()}, frame.index)
+    for name, column in columns.items():
+        if name != declared.experiment:
+            if column in reading.doubts:
+                raise ValueError(reading.doubts[column].replace(f', or text="{column}" to keep the column as text', ""))
+            _require_values(path, frame[column], name == declared.time)
+    matches = [f"{name} from {column!r}" for name, column in columns.items() if name != column]
+    if rate is not None:
+        table[declared.time] = frame.index / rate
+        matches.insert(0, f"{declared.time} from the sample rate")
+        if reading.blank_rows:
+            message = f"{reading.blank_rows} empty row(s) take no time. If they are lost samples, write NaN in them."
+            warnings.warn(f"{path.name}: {message}", stacklevel=1)
+    count = f"{len(frame):,}" + (f" of {len(reading.frame):,}" if len(frame) < len(reading.frame) else "")
+    say(", ".join([f"{path.name}: {count} rows", *matches]))
+
+    units = reading.frame.attrs.get("units", {})
+    unused = [column for column in frame if column not in columns.values()]
+    source = Source(path, table, {name: units[column] for name, column in columns.items() if column in units}, unused)
+    if declared.time not in table:
+        raise source.lacking(declared.time, "the time", ", or give --sample-rate")
+    for name in declared.inputs:
+        if name not in table:
+            raise source.lacking(name, "the input")
+    return source
+
+
+def _require_values(path: Path, column: pd.Series, is_time: bool) -> None:
+    if column.dtype.kind != "O" or column.isna().all():
+        return
+    cells = column.dropna().astype(str)
+    word = next((cell for cell in cells if cell not in MISSING and not is_number(cell)), cells.iloc[0])
+    remedy = (
+        'If they are dates, give their form, as in date_format="%Y_%j"'
+        if is_time
+        else "Correct it, or if it marks a gap, pass it to --missing"
+    )
+    raise ValueError(f"{path.name}: the column {column.name!r} holds text, such as {shorten(word)}. {remedy}.")
