@@ -7,14 +7,26 @@ from scipy import special
 
 from ..arrays import Floats
 from ..exceptions import ModelMismatchWarning
-from ..inference.marginal import Center
+from ..inference.balance import Candidate, balance_on_fair_mesh
+from ..inference.engine import Peak
+from ..inference.problem import Problem
+from ..inference.survey import Survey
+from ..model.laws import Normal
 from ..inference.twins import spreads_of, unknowns_of
 from ..model.names import initial_name, noise_name
-from ..model.priors import Prior
+from ..model.priors import Coordinates, Prior
 from .findings import Findings
 
 _CONFLICT = 4.0  # standard deviations
+_CLEAR_EVIDENCE = 5.0
+_WIDENING = 10.0
+_REFIT_COST = 0.02  # of one step, in the seconds of Problem.cost
 _NORMALS = np.linspace(-7, 7, 57)
+
+
+def _normal(prior: Prior, value: Floats) -> float:
+    """The standard normal deviate that is as far out as a value."""
+    return float(np.interp(value, prior.quantile(special.ndtr(_NORMALS)), _NORMALS))
 
 
 def _conflict(prior: Prior, coordinate: Floats, spread: float) -> tuple[float, bool]:
@@ -23,7 +35,7 @@ def _conflict(prior: Prior, coordinate: Floats, spread: float) -> tuple[float, b
     For a Gaussian pair this is their distance over the root of their summed variances. A value may come as
     near to a bound as it likes, so there only the likelihood's pull across the bound counts.
     """
-    normal = float(np.interp(prior.value(coordinate), prior.quantile(special.ndtr(_NORMALS)), _NORMALS))
+    normal = _normal(prior, prior.value(coordinate))
     at_bound = bool(np.isfinite(prior.law.upper if normal > 0 else prior.law.lower))
     if abs(normal) < 1.5:
         return 0.0, at_bound
@@ -33,7 +45,40 @@ def _conflict(prior: Prior, coordinate: Floats, spread: float) -> tuple[float, b
     return float(np.hypot(slope / np.sqrt(information), 0.0 if at_bound else normal)), at_bound
 
 
-def prior_conflicts(center: Center) -> Findings:
+def _widened(prior: Prior) -> Prior:
+    low, middle, high = prior.law.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0])))
+    return Prior(Normal(middle, _WIDENING * (high - low) / 2), prior.logarithmic)
+
+
+def _hidden_conflicts(found: Candidate, survey: Survey) -> dict[str, tuple[float, float]]:
+    """Learned process noise can make up for a parameter that its prior holds back. So fit again with wider ones.
+
+    Gives the distance from its prior and the value of each parameter that then escapes.
+    """
+    problem, model = found.problem, found.problem.system.model
+    priors, values = problem.theta.priors, problem.theta.values(found.point.theta)[0]
+    suspects = [abs(_normal(prior, value)) > 0.5 for prior, value in zip(priors, values)]
+    learned = [not isinstance(level, float) for level in model.process_noise]
+    if not any(suspects) or found.freedom[len(model.outputs) :][learned].sum() < 2 or problem.cost > _REFIT_COST:
+        return {}
+    wider = Coordinates([_widened(prior) if suspect else prior for prior, suspect in zip(priors, suspects)])
+    point = found.point.repeat(1)
+    point.theta[0] = [prior.coordinate(value) for prior, value in zip(wider.priors, values)]
+    freed = Problem(problem.system, problem.experiments, problem.mesh, wider, problem.local, problem.scales)
+    try:
+        refit = balance_on_fair_mesh(freed, point, survey, lambda *_: None, loose=False)
+    except FloatingPointError:
+        return {}
+    gain = refit.log_evidence - found.log_evidence
+    return {
+        model.parameters[i]: (float(np.sqrt(2 * gain)), float(value))
+        for i, prior, value in zip(model.unknown, priors, wider.values(refit.point.theta)[0])
+        if refit.converged and gain > _CLEAR_EVIDENCE and abs(_normal(prior, value)) > _CONFLICT
+    }
+
+
+def prior_conflicts(peak: Peak, survey: Survey) -> Findings:
+    center = peak.laplace.center
     problem, model = center.marginal.problem, center.marginal.problem.system.model
     unknowns: list[tuple[str, object]] = [(model.parameters[i], model.parameter_values[i]) for i in model.unknown]
     for experiment in problem.experiments:
@@ -63,4 +108,12 @@ def prior_conflicts(center: Center) -> Findings:
                         "equations."
                     )
                 )
+        for name, (distance, value) in ({} if found else _hidden_conflicts(peak.found, survey)).items():
+            found[name] = distance
+            doubts.append(
+                ModelMismatchWarning(
+                    f"The readings conflict with the prior of {name!r}: they call for about {value:.4g}, and process "
+                    "noise makes up the difference. Widen that prior, or check its units and the equations."
+                )
+            )
     return Findings({"prior_conflicts": found}, doubts[:4])

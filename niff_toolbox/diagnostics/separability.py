@@ -14,6 +14,7 @@ from ..posterior.base import Posterior
 from .findings import Findings, listed
 
 _UNINFORMED = 0.5  # the share of its prior's variance that a direction keeps
+_FLAT = 1e-3  # of the prior's information
 _VAGUE = 0.1  # an unknown that is known better than this share of its size was meant to be pinned by its prior
 _TIED = 0.05  # the share of an unknown's variance that is left once its partners are known
 _MOST_PARTNERS, _MOST_UNKNOWNS = 4, 200
@@ -72,21 +73,28 @@ def _combination(target: int, values: Floats, names: list[str]) -> tuple[Ints, s
     return (np.array(group), _formula([names[i] for i in group], weights, is_product)) if left < _TIED else None
 
 
-def separability(posterior: Posterior, named: dict[str, Floats]) -> Findings:
+def separability(posterior: Posterior, named: dict[str, Floats], information: Floats | None = None) -> Findings:
+    """``information`` is the readings' in the parameters' coordinates. It finds a ridge that bounds cut short."""
     priors = _priors(posterior)
     names, n_parameters = list(priors), len(posterior.system.model.unknown)
     groups: list[tuple[set[int], list[str]]] = []
+    flat = np.zeros(max(len(names), n_parameters), bool)
+    if information is not None and n_parameters and np.isfinite(information).all():
+        strengths, directions = np.linalg.eigh(information)
+        flat[:n_parameters] = (directions[:, strengths < _FLAT] ** 2).sum(1) > 0.01
+    flat = flat[: len(names)]
     with np.errstate(all="ignore"):
         values = np.nan_to_num([named[name] for name in names]).reshape(len(names), -1 if names else 1)
         coordinates = np.array([prior.coordinate(own) for prior, own in zip(priors.values(), values)])
         coordinates = np.nan_to_num(coordinates, posinf=0, neginf=0).reshape(values.shape)
         kept = coordinates.var(1)
-        loose = (kept > _UNINFORMED / 2) & (values.std(1) > _VAGUE * np.abs(values.mean(1)))
+        loose = ((kept > _UNINFORMED / 2) | flat) & (values.std(1) > _VAGUE * np.abs(values.mean(1)))
         for target in np.flatnonzero(loose).tolist() if len(names) > 1 else ():
             if not (tie := _combination(target, values, names)):
                 continue
             group, formula = tie
-            if group.min() < n_parameters and np.linalg.eigvalsh(np.cov(coordinates[group]))[-1] > _UNINFORMED:
+            is_free = flat[target] or np.linalg.eigvalsh(np.cov(coordinates[group]))[-1] > _UNINFORMED
+            if group.min() < n_parameters and is_free:
                 members, formulas = next((own for own in groups if own[0] & {*group}), (set(), []))
                 groups += [(members, formulas)] * (not members)
                 formulas += [formula] * (not members >= {*group})

@@ -156,8 +156,9 @@ class NIFFEstimator(StateEstimator):
             result = infer(system, experiments, method == "auto", rng, report)
             posterior, main = posterior_of(result, rng), result.peaks[0]
             evidence = result.log_evidence if system.normalized else math.nan
-            findings += convergence(result) + prior_conflicts(main.laplace.center)
+            findings += convergence(result) + prior_conflicts(main, result.survey)
             findings += misfit(main.found, rng, main.laplace.center.joint)
+            information = main.laplace.center.factor.curvature[0]
         else:
             # These load PyTorch, which takes seconds.
             from ..posterior.weights import WeightPosterior
@@ -166,9 +167,9 @@ class NIFFEstimator(StateEstimator):
             plan = Plan(method, self.path, betas, self.kernel, self.partition)
             found = infer_on_path(system, experiments, plan, rng, report)
             posterior, evidence = WeightPosterior(found), found.log_evidence
-            findings += Findings(found.diagnostics, found.doubts)
+            findings, information = findings + Findings(found.diagnostics, found.doubts), None
         largest = posterior.modes[0] if isinstance(posterior, Blend) else posterior
-        findings += separability(largest, largest.named(largest.draw(_CHECKED_DRAWS, rng, joint=False)))
+        findings += separability(largest, largest.named(largest.draw(_CHECKED_DRAWS, rng, joint=False)), information)
         return Fitted(posterior, evidence, findings.facts, findings.doubts)
 
     def predict_model_error(self, X: Any, return_std: bool = False) -> Any:

@@ -47,6 +47,7 @@ class Peak:
 class Result:
     peaks: list[Peak]  # the largest first
     starts: int
+    survey: Survey
 
     @property
     def log_evidence(self) -> float:
@@ -79,7 +80,7 @@ def infer(
             least = max(peak.log_evidence for peak in peaks) - _NO_CONTEST
             peaks = [_corrected(peak, surveyed, rng, report) for peak in peaks if peak.log_evidence > least]
             peaks = _without_overlap(peaks)
-    return Result(peaks, len(found))
+    return Result(peaks, len(found), surveyed)
 
 
 def _corrected(peak: Peak, surveyed: Survey, rng: np.random.Generator, report: Report) -> Peak:
@@ -113,5 +114,6 @@ def _without_overlap(peaks: list[Peak]) -> list[Peak]:
             weights = correction.weights * (distances.argmin(1) == own)
             correction.weights = weights / weights.sum()
             correction.log_evidence += np.log(weights.sum())
-    result = Result(sorted(peaks, key=lambda peak: -peak.log_evidence), 0)
-    return [peak for peak, share in zip(result.peaks, result.shares) if share > _LEAST_SHARE]
+    peaks = sorted(peaks, key=lambda peak: -peak.log_evidence)
+    shares = special.softmax([peak.log_evidence for peak in peaks])
+    return [peak for peak, share in zip(peaks, shares) if share > _LEAST_SHARE]

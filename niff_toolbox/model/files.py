@@ -14,6 +14,8 @@ from .values import require_known
 
 MAX_FILE_BYTES = 1_000_000
 
+# tomllib's time and memory grow as the square of the parts of a dotted key.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _SETTINGS = ("time", "experiment", "start", "positive", "inputs", "noise", "process_noise")
 
 
@@ -23,6 +25,8 @@ def read_keys(path: str | os.PathLike[str], known: Collection[str]) -> dict[str,
     if len(content) > MAX_FILE_BYTES:
         raise ValueError(f"a model file may hold at most {MAX_FILE_BYTES:,} bytes")
     text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    if _DEEP_KEY.search(text):
+        raise ValueError("the file is nested too deeply: a key may have at most 32 dotted parts")
     try:
         keys = tomllib.loads(text)
     except RecursionError:
