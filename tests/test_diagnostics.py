@@ -20,7 +20,9 @@ def decay(seed=0):
 @pytest.mark.parametrize("process_noise", [0, "auto"])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sound_fit_raises_nothing(process_noise, seed):
-    found = NIFFEstimator(DECAY.replace(process_noise=process_noise), random_state=seed).fit(T, decay(seed)).diagnostics_
+    found = (
+        NIFFEstimator(DECAY.replace(process_noise=process_noise), random_state=seed).fit(T, decay(seed)).diagnostics_
+    )
     assert (found["converged"], found["modes"], found["warnings"]) == (True, 1, [])
 
 
@@ -44,7 +46,9 @@ def test_an_inseparable_combination_is_named(rate, prior, formula):
 
 def test_a_gain_cannot_be_told_from_the_start():
     model = DECAY.replace(outputs={"y": "g*x"}, parameters=dict.fromkeys("kg", "lognormal(0, 1)"))
-    assert "g * x(0)" in fit_noting(model.replace(initial={"x": "lognormal(1, 1)"}), T, decay())[1][IdentifiabilityWarning]
+    assert (
+        "g * x(0)" in fit_noting(model.replace(initial={"x": "lognormal(1, 1)"}), T, decay())[1][IdentifiabilityWarning]
+    )
 
 
 def test_a_parameter_that_the_readings_do_not_feel_keeps_its_prior():

@@ -34,8 +34,10 @@ NAMES = st.sampled_from([*KEYS, "time", "start", "experiment", "x", "y", "k", "f
 ATOMS = ['"x"', '"-k*x"', '"normal(0, 1)"', '"auto"', '"student_t"', '""', "true", "1979-05-27", "07:32:00", "9" * 400]
 VALUES = st.recursive(
     st.sampled_from([*ATOMS, "0", "-1", "2.5", "inf", "nan"]),
-    lambda inner: st.lists(inner, max_size=3).map(lambda own: f"[{', '.join(own)}]")
-    | st.dictionaries(NAMES, inner, max_size=3).map(lambda own: f"{{{', '.join(map('='.join, own.items()))}}}"),
+    lambda inner: (
+        st.lists(inner, max_size=3).map(lambda own: f"[{', '.join(own)}]")
+        | st.dictionaries(NAMES, inner, max_size=3).map(lambda own: f"{{{', '.join(map('='.join, own.items()))}}}")
+    ),
     max_leaves=5,
 )
 SOUND = {"dynamics": '{x = "-k*x"}', "outputs": '{y = "x"}', "parameters": '{k = "normal(0, 1)"}'}

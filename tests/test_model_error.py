@@ -8,7 +8,8 @@ from fitting import fit_noting
 from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator
 
 LINEAR = MODEL.replace(
-    dynamics={"x1": "x2", "x2": "-k1*x2 - k2*x1 + 0.37*cos(1.2*t)"}, parameters=dict.fromkeys(["k1", "k2"], "normal(0, 1)")
+    dynamics={"x1": "x2", "x2": "-k1*x2 - k2*x1 + 0.37*cos(1.2*t)"},
+    parameters=dict.fromkeys(["k1", "k2"], "normal(0, 1)"),
 )
 
 

@@ -11,8 +11,8 @@ from ..inference.balance import Candidate, balance_on_fair_mesh
 from ..inference.engine import Peak
 from ..inference.problem import Problem
 from ..inference.survey import Survey
-from ..model.laws import Normal
 from ..inference.twins import spreads_of, unknowns_of
+from ..model.laws import Normal
 from ..model.names import initial_name, noise_name
 from ..model.priors import Coordinates, Prior
 from .findings import Findings
