@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -57,6 +58,11 @@ class FilterEstimator(StateEstimator):
         rows = sum(len(experiment.times) for experiment in experiments)
         fitted.diagnostics |= {"rows": rows, "streamed_rows": 0, "earlier_warnings": []}
         return fitted
+
+    def _storage(self) -> ModuleType:
+        from . import storage
+
+        return storage
 
     def partial_fit(self, X: Any, y: Any) -> Self:
         """Take in later rows, or new experiments, at a cost that does not grow with the rows before.

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .paths.bases import Fourier, RadialBasis, ResidualNet
     from .readers.table import read_table
     from .stochastic.settings import NPSGLD, NSGLD, NSVI
+    from .storage.fits import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "RadialBasis",
     "ResidualNet",
     "compare",
+    "load",
     "plot_comparison",
     "read_table",
 ]
@@ -45,6 +47,7 @@ _HOMES = {
     "NSGLD": ".stochastic.settings",
     "NSVI": ".stochastic.settings",
     "read_table": ".readers.table",
+    "load": ".storage.fits",
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

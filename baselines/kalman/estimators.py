@@ -105,6 +105,8 @@ class UKFEstimator(KalmanEstimator):
         Makes the fit, and all that follows from it, repeatable.
     """
 
+    _saved_as = "ukf"
+
     def __init__(
         self,
         model: Model,
@@ -146,6 +148,8 @@ class EKFEstimator(KalmanEstimator):
 
     It takes the arguments of :class:`UKFEstimator`, but for those of the sigma points.
     """
+
+    _saved_as = "ekf"
 
     def __init__(
         self,

@@ -61,6 +61,7 @@ class ParticleFilterEstimator(FilterEstimator):
     """
 
     _posterior: ParticlePosterior
+    _saved_as = "particle"
     _sees_every_mode = True
 
     def __init__(

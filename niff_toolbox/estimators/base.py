@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import numbers
+import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, Self
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -93,6 +95,7 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
     feature_names_in_: np.ndarray
     diagnostics_: dict[str, Any]
     _epochs: dict[Hashable, pd.Timestamp]
+    _saved_as: ClassVar[str]  # its name in a saved fit, and among the entry points
 
     @abstractmethod
     def _infer(
@@ -293,6 +296,22 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
         }
         with progress_bar(self.progress) as report:
             return datatree(self._posterior, self._epochs, n_chains, n_samples, groups, attrs, rng, report)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, which ``niff_toolbox.load`` opens in this release and every later one.
+
+        The file holds the fitted rows, and no pickle. A write that fails leaves an earlier file whole.
+        """
+        from ..storage.fits import save  # that package builds on this one
+
+        check_is_fitted(self)
+        save(self, path)
+
+    def _storage(self) -> ModuleType:
+        """The module whose ``write_posterior`` and ``read_posterior`` know this estimator's posteriors."""
+        from ..storage import posteriors
+
+        return posteriors
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -77,6 +77,8 @@ class NIFFEstimator(StateEstimator):
         The unknowns by step and chain, after NSVI, NSGLD or NPSGLD.
     """
 
+    _saved_as = "niff"
+
     def __init__(
         self,
         model: Model,

@@ -111,20 +111,31 @@ class Elimination:
     def __init__(self, arrow: Arrow) -> None:
         band, block = torch.from_numpy(arrow.band), arrow.band.shape[1] // 2
         self.size, self.block, self.log_root = len(band), block, 0.0
-        self._inverses: list[Tensor] = []
-        self._links: list[Tensor] = []
+        self.inverses: list[Tensor] = []
+        self.links: list[Tensor] = []
         for rows in band.split(block):
-            self._links.append(rows[:, :block] @ self._inverses[-1].T if self._inverses else rows[:, :0])
-            root = cholesky(rows[:, block : block + len(rows)] - self._links[-1] @ self._links[-1].T)
+            self.links.append(rows[:, :block] @ self.inverses[-1].T if self.inverses else rows[:, :0])
+            root = cholesky(rows[:, block : block + len(rows)] - self.links[-1] @ self.links[-1].T)
             self.log_root += float(root.diagonal().log().sum())
-            self._inverses.append(inverse(root))
+            self.inverses.append(inverse(root))
         self.coupling = self.forward(torch.from_numpy(arrow.cross))
         self.reduced = torch.from_numpy(arrow.corner) - self.coupling.T @ self.coupling
+
+    @classmethod
+    def of_blocks(cls, inverses: list[Tensor], links: list[Tensor], coupling: Tensor) -> Elimination:
+        """From a saved factor. It solves, but has no ``reduced``."""
+        self = cls.__new__(cls)
+        self.size, self.block, self.coupling = len(coupling), len(inverses[0]), coupling
+        # Laid out as the elimination leaves them, since the rounding of a product depends on that.
+        self.inverses = [block.T.clone(memory_format=torch.contiguous_format).T for block in inverses]
+        self.links = [block.clone(memory_format=torch.contiguous_format) for block in links]
+        self.log_root = -sum(float(block.diagonal().log().sum()) for block in inverses)
+        return self
 
     def forward(self, columns: Tensor) -> Tensor:
         """``L⁻¹ columns``."""
         parts: list[Tensor] = []
-        for part, inverted, link in zip(columns.split(self.block), self._inverses, self._links):
+        for part, inverted, link in zip(columns.split(self.block), self.inverses, self.links):
             parts.append(inverted @ (torch.addmm(part, link, parts[-1], alpha=-1) if parts else part))
         return torch.cat(parts)
 
@@ -132,9 +143,9 @@ class Elimination:
         """``L⁻ᵀ columns``."""
         parts = list(columns.split(self.block))
         for i in range(len(parts) - 1, -1, -1):
-            parts[i] = self._inverses[i].T @ parts[i]
+            parts[i] = self.inverses[i].T @ parts[i]
             if i:
-                parts[i - 1] = torch.addmm(parts[i - 1], self._links[i].T, parts[i], alpha=-1)
+                parts[i - 1] = torch.addmm(parts[i - 1], self.links[i].T, parts[i], alpha=-1)
         return torch.cat(parts)
 
 
@@ -147,7 +158,19 @@ class Whitening:
     def __init__(self, elimination: Elimination, precision: Tensor) -> None:
         self.elimination, self.n = elimination, elimination.size
         self.border = inverse(cholesky(precision))
-        self._coupling = elimination.coupling[:, : len(precision)]
+        self.coupling = elimination.coupling[:, : len(precision)]
+
+    @classmethod
+    def of_border(cls, elimination: Elimination, border: Tensor) -> Whitening:
+        """From a saved factor."""
+        self = cls.__new__(cls)
+        self.elimination, self.n, self.border, self.coupling = (
+            elimination,
+            elimination.size,
+            border,
+            elimination.coupling,
+        )
+        return self
 
     @property
     def log_root(self) -> float:
@@ -156,13 +179,13 @@ class Whitening:
 
     def color(self, normals: Tensor) -> Tensor:
         border = normals[:, self.n :] @ self.border
-        linear = self.elimination.backward(normals[:, : self.n].T - self._coupling @ border.T)
+        linear = self.elimination.backward(normals[:, : self.n].T - self.coupling @ border.T)
         return torch.cat([linear.T, border], 1)
 
     def whiten(self, gradients: Tensor) -> Tensor:
         """``Tᵀ`` times each gradient."""
         linear = self.elimination.forward(gradients[:, : self.n].T).T
-        return torch.cat([linear, (gradients[:, self.n :] - linear @ self._coupling) @ self.border.T], 1)
+        return torch.cat([linear, (gradients[:, self.n :] - linear @ self.coupling) @ self.border.T], 1)
 
 
 @dataclass

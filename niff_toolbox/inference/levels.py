@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..model.declaration import Declaration
 from ..model.priors import Coordinates, Prior, loguniform
 from .problem import Point, Problem
 from .start import wide_prior
@@ -63,9 +65,7 @@ class Levels:
     def __init__(self, problem: Problem, survey: Survey, point: Point, freedom: Floats) -> None:
         model, n_outputs, found = problem.system.model, len(survey.noise), levels_of(point)[0]
         stated = [*model.noise, *model.process_noise]
-        self.learned = np.flatnonzero([not isinstance(level, float) for level in stated])
-        self.is_process = np.arange(len(stated)) >= n_outputs
-        self._stated = np.array([level if isinstance(level, float) else 0.0 for level in stated])
+        self._lay_out(model)
         slight = 1e-6 * problem.scales / np.sqrt(survey.duration)
         unfelt = (found * np.sqrt(_EXACT_FREEDOM / freedom.clip(_EXACT_FREEDOM)))[n_outputs:]
         self.floor = np.r_[np.zeros(n_outputs), np.minimum(slight, unfelt)]
@@ -79,6 +79,20 @@ class Levels:
         self.coordinates = Coordinates(
             [level if isinstance(level := stated[i], Prior) else loguniform(lower[i], upper[i]) for i in self.learned]
         )
+
+    def _lay_out(self, model: Declaration) -> None:
+        stated = [*model.noise, *model.process_noise]
+        self.learned = np.flatnonzero([not isinstance(level, float) for level in stated])
+        self.is_process = np.arange(len(stated)) >= len(model.noise)
+        self._stated = np.array([level if isinstance(level, float) else 0.0 for level in stated])
+
+    @classmethod
+    def given(cls, model: Declaration, priors: Sequence[Prior], floor: Floats) -> Levels:
+        """With the learned levels' priors and the floors as an earlier fit chose them."""
+        self = cls.__new__(cls)
+        self._lay_out(model)
+        self.coordinates, self.floor = Coordinates(priors), floor
+        return self
 
     def stated(self, coordinates: Floats) -> Floats:
         """The levels as the user understands them."""

@@ -45,7 +45,7 @@ def harmonics(times: Floats, count: int, period: float) -> Floats:
     return table
 
 
-class _Harmonics(Basis):
+class Harmonics(Basis):
     def __init__(self, count: int, period: float) -> None:
         self.count, self.period = count, period
         self.size = self.window = 2 * count + 1
@@ -55,9 +55,9 @@ class _Harmonics(Basis):
         return np.zeros(len(times), np.intp), harmonics(times, self.count, self.period)
 
 
-class _Bumps(Basis):
-    def __init__(self, count: int, width: float, duration: float) -> None:
-        self.spacing, self.width = duration / (count - 1), width * duration
+class Bumps(Basis):
+    def __init__(self, count: int, spacing: float, width: float) -> None:
+        self.spacing, self.width = spacing, width
         self.size, self.window = count, min(count, math.ceil(2 * _REACH * self.width / self.spacing) + 1)
         self.weight_sd, self.cell = 10 * math.sqrt(count), min(self.width, 2 * self.spacing) / 1.5
 
@@ -111,7 +111,7 @@ class ResidualNet(BaseEstimator):
         return [2 * self.n_frequencies + 1, *self.hidden]
 
     def _encoding(self, duration: float) -> Basis:
-        return _Harmonics(self.n_frequencies, _PERIOD * duration)
+        return Harmonics(self.n_frequencies, _PERIOD * duration)
 
 
 class LinearPath(BaseEstimator, ABC):
@@ -138,7 +138,7 @@ class Fourier(LinearPath):
         require_count("n_frequencies", self.n_frequencies, 1)
         if self.period is not None:
             require_positive("period", self.period)
-        return _Harmonics(self.n_frequencies, self.period or _PERIOD * duration)
+        return Harmonics(self.n_frequencies, self.period or _PERIOD * duration)
 
 
 @dataclass(repr=False)
@@ -159,7 +159,7 @@ class RadialBasis(LinearPath):
                 f"a width of {self.width:g} leaves gaps between {self.n_centers} centers. It is a share of the "
                 f"window: try {1 / self.n_centers:.2g}."
             )
-        return _Bumps(self.n_centers, self.width, duration)
+        return Bumps(self.n_centers, duration / (self.n_centers - 1), self.width * duration)
 
 
 @dataclass(repr=False)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Floats, Ints, slices
 from ..inference.engine import Peak, Result
 from ..inference.laplace import Laplace
 from ..inference.marginal import Marginal, Sample
+from ..inference.profiles import Profile
 from ..randomness import even_normals, matched
 from .base import Posterior
 from .blend import Blend
@@ -19,30 +22,35 @@ _MOST_ANCHORS = 6
 class LaplacePosterior(PathMixture):
     """Gaussian but for the weak noise levels. Anchors are spread over those, as they shape all the rest."""
 
-    def __init__(self, laplace: Laplace, rng: np.random.Generator) -> None:
-        center, k = laplace.center, laplace.center.marginal.n_theta
-        self.profiles, self.root = laplace.profiles, laplace.mode.root
-        self.weak = np.array([profile.index for profile in self.profiles], np.intp)
-        outer = center.outer[None]
-        if len(self.weak):
-            drawn = laplace.weak_levels(even_normals(256, len(self.weak), rng))[0]
-            count = int(np.clip(0.5 / center.marginal.problem.cost, 3, _MOST_ANCHORS))
-            outer = drawn[_representatives(self._effects(drawn), count)]
+    def __init__(
+        self,
+        marginal: Marginal,
+        anchors: Anchors,
+        levels: Floats,
+        stretches: Floats,
+        root: Floats,
+        profiles: Sequence[Profile],
+    ) -> None:
+        """``levels`` are each anchor's coordinates of the learned levels."""
+        super().__init__(marginal, anchors)
+        self.anchor_outer, self.stretches = np.hstack([self.anchors.theta, levels]), stretches
+        self.profiles, self.root = profiles, root
+        self.weak = np.array([profile.index for profile in profiles], np.intp)
+
+    @classmethod
+    def of(cls, laplace: Laplace, rng: np.random.Generator) -> LaplacePosterior:
+        marginal, profiles, outer = laplace.center.marginal, laplace.profiles, laplace.center.outer[None]
+        if profiles:
+            drawn = laplace.weak_levels(even_normals(256, len(profiles), rng))[0]
+            count = int(np.clip(0.5 / marginal.problem.cost, 3, _MOST_ANCHORS))
+            outer = drawn[_representatives(_effects(profiles, drawn), count)]
         anchors, stretches = [], []
-        for part in slices(len(outer), center.marginal.problem.batch_size):
+        for part in slices(len(outer), marginal.problem.batch_size):
             factor, shift, stretch = laplace.conditioned(outer[part])
             anchors.append(Anchors(factor.step(shift).applied(factor.expansion.point), factor.local_spread()))
             stretches.append(stretch)
-        super().__init__(center.marginal, Anchors.join(anchors))
-        self.anchor_outer, self.stretches = (
-            np.hstack([self.anchors.theta, outer[:, k:]]),
-            np.vstack(stretches),
-        )
-
-    def _effects(self, outer: Floats) -> Floats:
-        """Weak levels on an axis that gives no room to values too small to matter."""
-        effects = [np.hypot(p.prior.value(outer[:, p.index]), 0.5 * p.pivot) for p in self.profiles]
-        return np.log(effects).T.reshape(len(outer), len(effects))
+        levels = outer[:, marginal.n_theta :]
+        return cls(marginal, Anchors.join(anchors), levels, np.vstack(stretches), laplace.mode.root, profiles)
 
     def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
         n_weak, n_outer, k = len(self.weak), len(self.root), len(self.problem.theta)
@@ -51,7 +59,7 @@ class LaplacePosterior(PathMixture):
         drawn = np.zeros((count, n_outer))
         for index, profile, column in zip(self.weak, self.profiles, normals.T):
             drawn[:, index] = profile(column)[0]
-        anchors = _nearest(self._effects(drawn), self._effects(self.anchor_outer))
+        anchors = _nearest(_effects(self.profiles, drawn), _effects(self.profiles, self.anchor_outer))
         for anchor in () if joint else np.unique(anchors):
             normals[anchors == anchor, n_weak:] = matched(normals[anchors == anchor, n_weak:])
         offsets = normals[:, n_weak:n_outer] @ self.root.T
@@ -59,6 +67,12 @@ class LaplacePosterior(PathMixture):
         outer = self.anchor_outer[anchors] + offsets
         outer[:, self.weak] = drawn[:, self.weak]
         return outer, anchors, normals[:, n_outer:]
+
+
+def _effects(profiles: Sequence[Profile], outer: Floats) -> Floats:
+    """Weak levels on an axis that gives no room to values too small to matter."""
+    effects = [np.hypot(p.prior.value(outer[:, p.index]), 0.5 * p.pivot) for p in profiles]
+    return np.log(effects).T.reshape(len(outer), len(effects))
 
 
 def _nearest(points: Floats, centers: Floats) -> Ints:
@@ -80,10 +94,16 @@ def _representatives(points: Floats, count: int) -> Ints:
 class WeightedPosterior(PathMixture):
     """Importance draws, each its own anchor."""
 
-    def __init__(self, marginal: Marginal, sample: Sample, weights: Floats) -> None:
+    def __init__(self, marginal: Marginal, anchors: Anchors, levels: Floats, weights: Floats) -> None:
+        super().__init__(marginal, anchors)
+        self.outer, self.weights = np.hstack([self.anchors.theta, levels]), weights
+        self.cumulative = np.cumsum(weights) / weights.sum()
+
+    @classmethod
+    def of(cls, marginal: Marginal, sample: Sample, weights: Floats) -> WeightedPosterior:
         kept = weights > 1e-3 / len(weights)
-        super().__init__(marginal, Anchors(sample.settled.point, sample.settled.local_spread)[kept])
-        self.outer, self.cumulative = sample.outer[kept], np.cumsum(weights[kept]) / weights[kept].sum()
+        anchors = Anchors(sample.settled.point, sample.settled.local_spread)[kept]
+        return cls(marginal, anchors, sample.outer[kept, marginal.n_theta :], weights[kept])
 
     def _draw_outer(self, count: int, rng: np.random.Generator, joint: bool) -> tuple[Floats, Ints, Floats]:
         anchors = np.searchsorted(self.cumulative[:-1], (np.arange(count) + rng.random()) / count)
@@ -100,6 +120,6 @@ def posterior_of(result: Result, rng: np.random.Generator) -> Posterior:
 def _of_peak(peak: Peak, rng: np.random.Generator) -> PathMixture:
     correction = peak.correction
     if correction and correction.marginal and correction.sample and correction.weights is not None:
-        return WeightedPosterior(correction.marginal, correction.sample, correction.weights)
+        return WeightedPosterior.of(correction.marginal, correction.sample, correction.weights)
     with np.errstate(all="ignore"):
-        return LaplacePosterior(peak.laplace, rng)
+        return LaplacePosterior.of(peak.laplace, rng)

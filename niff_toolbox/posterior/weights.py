@@ -37,7 +37,7 @@ class WeightPosterior(Posterior):
         self.process_spread = np.array([not isinstance(s, float) for s in stated]) / np.sqrt(
             result.process_freedom.clip(1)
         )
-        self._process_freedom = float(result.process_freedom.sum())
+        self.freedom = result.process_freedom
         objective = "elbo" if isinstance(self.source, Gaussian) else "energy"
         self.trace = None if result.trace is None else self._table(result.trace, objective)
 
@@ -87,7 +87,7 @@ class WeightPosterior(Posterior):
 
     @property
     def process_freedom(self) -> float:
-        return self._process_freedom
+        return float(self.freedom.sum())
 
     def drifts(self, draws: Draws, times: Sequence[Floats], rng: np.random.Generator) -> Iterator[Floats]:
         """The path's change less the integral of its rates, by Simpson's rule between the times and the knots."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import io
 import os
-import secrets
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -20,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from .. import __version__
+from ..atomic import replacing, writable_path
 from ..estimators.base import StateEstimator
 from ..exceptions import shorten
 from . import tables
@@ -81,19 +81,6 @@ def _pictures(fit: Any, X: Any, y: Any) -> dict[str, dict[str, Any]]:
     return {name: _picture(plot) for name, plot in plots.items() if plot}
 
 
-def _replace_whole(path: Path, text: str) -> None:
-    """Write beside the file and then rename, so that a reader finds the old report or the new one."""
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", errors="replace") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def write_report(
     fit: StateEstimator, path: str | os.PathLike[str], X: Any = None, y: Any = None, title: str = "Fit report"
 ) -> Path:
@@ -120,11 +107,7 @@ def write_report(
     if not isinstance(fit, StateEstimator):
         raise TypeError(f"fit must be a fitted estimator, such as a NIFFEstimator, not {shorten(fit)}")
     check_is_fitted(fit)
-    path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path.name}: the folder {path.parent} does not exist")
+    path = writable_path(path, "report.html")
     with warnings.catch_warnings(record=True) as caught:  # the reader must know of a forecast that diverged
         warnings.simplefilter("always", ConvergenceWarning)
         pictures = _pictures(fit, X, y)
@@ -140,7 +123,8 @@ def write_report(
         diagnostics=tables.diagnostic_rows(fit),
         pictures=pictures,
     )
-    _replace_whole(path, page)
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
     for text, kind in doubts.items():
         warnings.warn(text, kind, stacklevel=2)
     return path
