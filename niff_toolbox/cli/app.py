@@ -68,7 +68,7 @@ def fit(
     method: Annotated[str, typer.Option(metavar="NAME", help="niff, ukf, ekf or particle.")] = "niff",
     seed: Seed = 0,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write report.html, summary.csv and states.csv here.")
+        Path | None, typer.Option(metavar="DIR", help="Write report.html, summary.csv, states.csv and fit.niff here.")
     ] = None,
 ) -> None:
     r"""Fit a model to data files, and print the posterior of each unknown.
@@ -91,6 +91,36 @@ def fit(
         from .fitting import run_fit
 
         run_fit(model, data, selection, reader, method, seed, out)
+
+
+@app.command()
+@with_data_options
+def predict(
+    saved: Annotated[Path, typer.Argument(metavar="FIT", help="The fit.niff that 'niff fit --out' wrote.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with the times, and any inputs.")],
+    selection: Selection,
+    reader: ReaderArguments,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="The file is another record: run the model from its own start.")
+    ] = False,
+    initial: Annotated[
+        list[str] | None, typer.Option(metavar="STATE=NUMBER", help="A start for --simulate, as x=0. Repeatable.")
+    ] = None,
+    states: Annotated[bool, typer.Option("--states", help="Give the hidden states too.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the table here. By default, print it.")
+    ] = None,
+) -> None:
+    """Give each output's mean and standard deviation at the rows of a file, as CSV.
+
+    Inside the fitted window it smooths, and past its end it forecasts.
+
+    niff predict results/fit.niff later.csv --out forecast.csv
+    """
+    with plain_speech():
+        from .predicting import run_predict
+
+        run_predict(saved, data, selection, reader, simulate, initial or [], states, out)
 
 
 @app.command()

@@ -17,7 +17,7 @@ from .outputs import staged, with_spreads, write_csv
 from .records import Record, read_record
 from .terminal import rounded, say, show_table
 
-RESULTS = ("report.html", "summary.csv", "states.csv")
+RESULTS = ("report.html", "summary.csv", "states.csv", "fit.niff")
 
 
 def run_fit(
@@ -79,4 +79,7 @@ def write_results(fit: Any, record: Record, folder: Path, title: str, ahead: pd.
         time_and_run(record), record.model.state_names, *fit.predict_states(record.X, return_std=True)
     )
     write_csv(states, folder / "states.csv")
+    if record.clock is not None:
+        record.clock.note_in(fit)
+    fit.save(folder / "fit.niff")
     write_report(fit, folder / "report.html", ahead, title=title)

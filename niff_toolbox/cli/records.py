@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ import pandas as pd
 from ..model.model import Model
 from ..readers.names import split_unit
 from .arguments import ReaderArguments, Selection
-from .clocks import counted
+from .clocks import Clock, counted
 from .sources import FILE_COLUMN, Source, read_source
 
 
@@ -27,6 +27,7 @@ class Record:
 
     model: Model
     table: pd.DataFrame
+    clock: Clock | None = None
 
     @property
     def X(self) -> pd.DataFrame:
@@ -45,8 +46,8 @@ class Record:
     def times(self) -> pd.Series:
         return self.table[self.model.time]
 
-    def count_times(self, selection: Selection) -> None:
-        self.table[self.model.time] = counted(self.times, self.runs, selection)
+    def count_times(self, selection: Selection, origins: Mapping[str, str]) -> None:
+        self.table[self.model.time], self.clock = counted(self.times, self.runs, selection, origins)
 
     @contextmanager
     def rows_named(self) -> Iterator[None]:
@@ -105,7 +106,7 @@ def read_record(model_path: Path, paths: Sequence[Path], selection: Selection, r
     if model.experiment is not None:
         _label_runs(model.experiment, sources, labels)
     record = joined(model, sources)
-    record.count_times(selection)
+    record.count_times(selection, {})
     _check_restarts(record)
     return record
 

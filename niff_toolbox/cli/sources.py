@@ -45,10 +45,14 @@ def _options(reader: ReaderArguments) -> Options:
     return Options(**given)
 
 
-def read_source(path: Path, model: Model, selection: Selection, reader: ReaderArguments) -> Source:
+def read_source(
+    path: Path, model: Model, selection: Selection, reader: ReaderArguments, with_outputs: bool = True
+) -> Source:
     declared, rate = model._declaration, selection.sample_rate
     names = list(dict.fromkeys([*declared.columns, *declared.outputs]))
     mapped = pairs("--column", selection.column or [], names, "the model's time, experiment, or an input or output")
+    if not with_outputs:
+        names = list(declared.columns)
     if rate is not None:
         if not 0 < rate < math.inf:
             raise ValueError(f"--sample-rate must be a number above 0, not {rate:g}")

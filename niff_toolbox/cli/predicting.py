@@ -1,0 +1,100 @@
+"""``niff predict``."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..exceptions import shorten
+from ..readers.numerals import is_number
+from ..storage.fits import load
+from .arguments import ReaderArguments, Selection
+from .clocks import Clock
+from .fitting import time_and_run
+from .matching import pairs
+from .outputs import staged, with_spreads, write_csv
+from .records import Record, joined, run_labels
+from .sources import FILE_COLUMN, Source, read_source
+from .terminal import say
+
+
+def run_predict(
+    saved: Path,
+    data: Path,
+    selection: Selection,
+    reader: ReaderArguments,
+    simulate: bool,
+    initial: Sequence[str],
+    states: bool,
+    out: Path | None,
+) -> None:
+    if initial and not simulate:
+        raise ValueError("--initial is for --simulate. A prediction continues from the fitted states.")
+    if states and simulate:
+        raise ValueError("--states is not for --simulate, which gives the outputs alone")
+    with nullcontext() if out is None else staged(out.parent, [out.name], [saved, data]) as drafts:
+        fit = load(saved / "fit.niff" if (saved / "fit.niff").is_file() else saved)
+        record = _rows(fit, data, selection, reader, simulate)
+        with record.rows_named():
+            if simulate:
+                moments = fit.simulate(record.X, _starts(initial, record.model.state_names), return_std=True)
+            else:
+                moments = _continued(fit, record)
+            table = with_spreads(time_and_run(record), record.model.output_names, *moments)
+            if states:
+                hidden = with_spreads(table[[]], record.model.state_names, *fit.predict_states(record.X, True))
+                table = table.join(hidden.rename(columns=lambda name: f"state {name}" if name in table else name))
+        write_csv(table, sys.stdout if drafts is None or out is None else drafts / out.name)
+    if out is not None:
+        say(f"Wrote {out}.")
+
+
+def _continued(fit: Any, record: Record) -> Any:
+    try:
+        return fit.predict(record.X, return_std=True)
+    except ValueError as error:
+        raise ValueError(str(error).replace("Use simulate(X)", "Pass --simulate")) from error
+
+
+def _starts(texts: Sequence[str], names: Sequence[str]) -> dict[str, float]:
+    given = pairs("--initial", texts, names, "a state")
+    for name, text in given.items():
+        if not is_number(text):
+            raise ValueError(f"--initial {name} needs a number, not {shorten(text)}")
+    return {name: float(text) for name, text in given.items()}
+
+
+def _rows(fit: Any, path: Path, selection: Selection, reader: ReaderArguments, simulate: bool) -> Record:
+    source = read_source(path, fit.model, selection, reader, with_outputs=False)
+    if fit.model.experiment is not None:
+        _label(source, fit.model.experiment, fit._posterior.labels, simulate)
+    record, clock = joined(fit.model, [source]), Clock.of(fit)
+    if clock is not None and record.times.dtype.kind in "mM":
+        if selection.time_unit not in (None, clock.unit):
+            raise ValueError(f"the fit counts time in {clock.unit}s, so --time-unit cannot be {selection.time_unit}")
+        selection = replace(selection, time_unit=clock.unit)
+    record.count_times(selection, {} if clock is None or simulate else clock.origins)
+    return record
+
+
+def _label(source: Source, column: str, fitted: Sequence[Any], simulate: bool) -> None:
+    """Give the rows the labels that ``niff fit`` gave the same file."""
+    path, table = source.path, source.table
+    names = (path.stem, path.name, f"{path.resolve().parent.name}/{path.stem}", str(path))
+    if column in table:
+        own = run_labels(table[column])
+        options = [f"{name}:" + own.astype("string") for name in names]
+        table[column] = next((labels for labels in options if labels.isin(fitted).any()), own)
+    elif column == FILE_COLUMN or simulate or any(name in fitted for name in names):
+        table[column] = next((name for name in names if name in fitted), path.stem)
+    else:
+        raise source.lacking(column, "the experiment")
+    new = [label for label in pd.unique(table[column].dropna()) if label not in fitted]
+    if new and not simulate:
+        say(f"{shorten(new)} was not among the fitted runs, {shorten(fitted)}, so it starts from the initial prior.")
