@@ -148,9 +148,9 @@ def test_a_stated_noise_that_is_far_too_small_raises_a_warning():
 
 
 def test_exact_equations_that_are_wrong_raise_a_warning():
-    with pytest.warns(ModelMismatchWarning, match="'y'.*process_noise"):
+    with pytest.warns(ModelMismatchWarning, match="process_noise"):
         fit = NIFFEstimator(DECAY.replace(process_noise=0), random_state=0).fit(T, Y + 0.2 * np.sin(4 * T))
-    assert len(fit.diagnostics_["warnings"]) == 1
+    assert list(fit.diagnostics_["correlated_residuals"]) == ["y"] and fit.diagnostics_["strained_equations"] == ["x"]
 
 
 @pytest.mark.parametrize(

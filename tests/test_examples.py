@@ -9,7 +9,7 @@ import pytest
 import silverbox
 from matplotlib.image import imread
 
-from niff_toolbox import NIFFEstimator
+from niff_toolbox import ModelMismatchWarning, NIFFEstimator
 from niff_toolbox.datasets import load_lynx_hare
 
 ROOT = Path(__file__).parent.parent
@@ -48,12 +48,15 @@ def test_the_pelts_peak_in_the_published_years():
 
 def test_the_drive_has_its_published_mass_and_friction(data_folder):
     record = emps.load(data_folder)
-    fit = NIFFEstimator(emps.MODEL, random_state=0).fit(record[["t", "force"]], record["position"])
+    with pytest.warns(ModelMismatchWarning):  # its friction is not quite the published model's
+        fit = NIFFEstimator(emps.MODEL, random_state=0).fit(record[["t", "force"]], record["position"])
+    assert fit.diagnostics_["patterned_equations"] == {"v": "v"}
     assert emps.beside_published(fit)["percent_off"].abs().max() < 3
 
 
 def test_a_tenth_of_the_silverbox_record_beats_the_published_physical_model(data_folder):
     record = silverbox.load(data_folder)
     training = record[silverbox.TRAINING][:6500]
-    fit = NIFFEstimator(silverbox.MODEL, n_draws=64, random_state=0).fit(training[["t", "V1"]], training["V2"])
+    with pytest.warns(ModelMismatchWarning):  # the circuit's spring is not quite cubic
+        fit = NIFFEstimator(silverbox.MODEL, n_draws=64, random_state=0).fit(training[["t", "V1"]], training["V2"])
     assert silverbox.free_run_error(fit, record[silverbox.TESTS["arrow"]]) < 0.96

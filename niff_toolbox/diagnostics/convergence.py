@@ -75,7 +75,7 @@ def _modes(result: Result) -> Findings:
     if len(centers) == 1:
         return Findings({"modes": 1})
     spreads = np.min([spreads_of(center.joint) for center in centers], 0)
-    gaps = np.ptp([unknowns_of(center.point)[0] for center in centers], axis=0) / spreads
+    gaps = np.ptp([unknowns_of(center.marginal.problem, center.point)[0] for center in centers], axis=0) / spreads
     differing = np.flatnonzero(gaps >= min(3, gaps.max()))
     places = [{names[i]: own[i] for i in differing} for own in values]
     shown = [

@@ -16,6 +16,7 @@ from ..paths.piecewise import DEGREE, GAUSS_WEIGHTS
 from .findings import Findings, listed
 
 _STRAIN = 10.0  # log evidence
+_OCCAM = 3.0  # what it costs the log evidence to learn one more level under its wide prior
 _LEAST_FREEDOM = 4.0
 _FALSE_ALARM = 1e-4
 _LEAST_BLOCKS = 24
@@ -31,17 +32,19 @@ def _needy(freedom: Floats) -> np.ndarray:
 def strained_equations(found: Candidate) -> Findings:
     """Equations that were stated to be more exact than they are."""
     model = found.problem.system.model
-    if found.loose is None or not found.strain > _STRAIN or not found.loose.converged:
+    if found.loose is None or not found.loose.converged:
         return Findings()
     limited = np.array([level is not None for level in model.process_noise])
     freedom = (found.loose.freedom - found.freedom)[len(model.outputs) :] * limited
     if freedom.max() < 1:
         return Findings()
     names = [model.states[i] for i in _needy(freedom)]
+    if not (gain := found.strain - _OCCAM * len(names)) > _STRAIN:
+        return Findings()
     doubt = ModelMismatchWarning(
-        f"The equation for {listed(map(repr, names))} does not hold as closely as stated: more process noise in it "
-        f"raises the log evidence by {found.strain:.3g}, so the fit is biased. Check it and the priors of its "
-        "parameters, or let process_noise be 'auto' and look at predict_model_error."
+        f"The readings call for more process noise than was stated in the equation{'s' * (len(names) > 1)} for "
+        f"{listed(map(repr, names))}: it would raise the log evidence by about {gain:.3g}, so the fit is biased. Check "
+        "the terms and priors there, or let process_noise be 'auto' and look at predict_model_error."
     )
     return Findings({"strained_equations": names}, [doubt])
 

@@ -31,5 +31,7 @@ def misfit(found: Candidate, rng: np.random.Generator, joint: JointStep | None =
         findings = wild_readings(joint)
         if not findings.doubts:  # they would mask or mimic the rest
             findings += correlated_residuals(joint, draws) + large_residuals(found)
-        findings += strained_equations(found) + patterned_forcing(joint, draws, steps.forcing)
-        return findings + coarse_inputs(joint)
+        # White residuals that are too large blame the stated noise, for which process noise would merely stand in.
+        if found.correlations.any() or not large_residuals(found).doubts:
+            findings += strained_equations(found)
+        return findings + patterned_forcing(joint, draws, steps.forcing) + coarse_inputs(joint)

@@ -11,14 +11,14 @@ from ..inference.balance import Candidate, balance_on_fair_mesh
 from ..inference.engine import Peak
 from ..inference.problem import Problem
 from ..inference.survey import Survey
-from ..inference.twins import spreads_of, unknowns_of
+from ..inference.twins import coordinate_spreads
 from ..model.laws import Normal
 from ..model.names import initial_name, noise_name
 from ..model.priors import Coordinates, Prior
 from .findings import Findings
 
 _CONFLICT = 4.0  # standard deviations
-_CLEAR_EVIDENCE = 5.0
+_CLEAR_EVIDENCE = 3.0  # net of the 2 or so that a prior ten times as wide costs
 _WIDENING = 10.0
 _REFIT_COST = 0.02  # of one step, in the seconds of Problem.cost
 _NORMALS = np.linspace(-7, 7, 57)
@@ -85,7 +85,7 @@ def prior_conflicts(peak: Peak, survey: Survey) -> Findings:
         unknowns += [
             (initial_name(model.states[i], experiment.timeline.label), model.initial[i]) for i in problem.system.free
         ]
-    coordinates, spreads = [*unknowns_of(center.point)[0]], [*spreads_of(center.joint)]
+    coordinates, spreads = [*center.point.theta[0], *center.point.local.ravel()], [*coordinate_spreads(center.joint)]
     for name, prior, level in zip(model.outputs, model.noise, center.point.noise[0]):
         if isinstance(prior, Prior) and level > prior.quantile(0.5):  # quieter readings than feared do no harm
             unknowns.append((noise_name(name), prior))

@@ -104,12 +104,12 @@ def _without_overlap(peaks: list[Peak]) -> list[Peak]:
     if len(peaks) == 1:
         return peaks
     centers = [peak.laplace.center for peak in peaks]
-    middles = np.vstack([unknowns_of(center.point) for center in centers])
+    middles = np.vstack([unknowns_of(center.marginal.problem, center.point) for center in centers])
     spreads = np.array([spreads_of(center.joint) for center in centers])
     for own, peak in enumerate(peaks):
         correction = peak.correction
         if correction and correction.sample and correction.weights is not None:
-            draws = unknowns_of(correction.sample.settled.point)[:, None]
+            draws = unknowns_of(centers[own].marginal.problem, correction.sample.settled.point)[:, None]
             distances = 0.5 * (((draws - middles) / spreads) ** 2).sum(2) + np.log(spreads).sum(1)
             weights = correction.weights * (distances.argmin(1) == own)
             correction.weights = weights / weights.sum()

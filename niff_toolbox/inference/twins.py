@@ -22,20 +22,30 @@ _STEPS = 8
 _HOPELESS = 30.0  # energy above the mode's
 
 
-def unknowns_of(point: Point) -> Floats:
-    """The coordinates of the parameters and the free initial states."""
-    return np.hstack([point.theta, point.local.reshape(len(point), -1)])
+def unknowns_of(problem: Problem, point: Point) -> Floats:
+    """The parameters' coordinates and the path's free starts, which mean the same in every mode.
+
+    The starts' prior coordinates do not: a prior that the model leaves out is scaled from each mode's own path.
+    """
+    return np.hstack([point.theta, problem.local_start(point.local)[0].reshape(len(point), -1)])
 
 
-def spreads_of(joint: JointStep) -> Floats:
-    """The standard deviations of :func:`unknowns_of` a lone member."""
+def coordinate_spreads(joint: JointStep) -> Floats:
+    """The standard deviations of a lone member's parameters and free initial states, in prior coordinates."""
     local, free = joint.factor.local_spread()[0], len(joint.factor.problem.local)
     variances = (local[..., :free] ** 2).sum(-1) + ((local[..., free:] @ joint.root[0]) ** 2).sum(-1)
     return np.sqrt(np.r_[joint.covariance[0].diagonal(), variances.ravel()])
 
 
+def spreads_of(joint: JointStep) -> Floats:
+    """The standard deviations of :func:`unknowns_of` a lone member."""
+    problem = joint.factor.problem
+    slopes = problem.local_start(joint.factor.expansion.point.local)[1]
+    return coordinate_spreads(joint) * np.r_[np.ones(len(problem.theta)), np.abs(slopes).ravel()]
+
+
 def are_distinct(one: JointStep, other: JointStep) -> bool:
-    gaps = np.subtract(*(unknowns_of(joint.factor.expansion.point)[0] for joint in (one, other)))
+    gaps = np.subtract(*(unknowns_of(j.factor.problem, j.factor.expansion.point)[0] for j in (one, other)))
     return bool((np.abs(gaps) > _DISTINCT * np.minimum(spreads_of(one), spreads_of(other))).any())
 
 
@@ -89,7 +99,8 @@ def _survivors(here: JointStep, points: Point, held: Bools) -> Iterator[tuple[fl
         merit = Merit(problem, step, with_theta=True)
         start = merit(expansion)
         gain = start - joint.energy_after(theta)
-        is_away = (np.abs(unknowns_of(step.applied(expansion.point)) - unknowns_of(mode)) > _DISTINCT * spreads).any(1)
+        gaps = unknowns_of(problem, step.applied(expansion.point)) - unknowns_of(problem, mode)
+        is_away = (np.abs(gaps) > _DISTINCT * spreads).any(1)
         alive, done = (excess < _HOPELESS + allowance) & is_away, (gain < 1) | (taken == _STEPS - 1)
         for member in np.flatnonzero(alive & done & (excess < _HOPELESS)):
             yield float(excess[member]), expansion.point[[member]]
