@@ -158,7 +158,7 @@ class Whitening:
     def __init__(self, elimination: Elimination, precision: Tensor) -> None:
         self.elimination, self.n = elimination, elimination.size
         self.border = inverse(cholesky(precision))
-        self.coupling = elimination.coupling[:, : len(precision)]
+        self.coupling = elimination.coupling[:, : len(precision)].contiguous()  # as a saved one, to round alike
 
     @classmethod
     def of_border(cls, elimination: Elimination, border: Tensor) -> Whitening:
