@@ -12,8 +12,9 @@ from niff_toolbox.inference.levels import Levels, levels_of, rescaled
 from niff_toolbox.inference.problem import Point, Problem
 from niff_toolbox.inference.start import parameter_coordinates, starting_point, wide_prior
 from niff_toolbox.inference.survey import Survey, survey
+from niff_toolbox.model.coordinates import Coordinates
 from niff_toolbox.model.laws import Uniform
-from niff_toolbox.model.priors import Coordinates, Prior
+from niff_toolbox.model.priors import Prior
 from niff_toolbox.model.system import System
 from niff_toolbox.records.experiments import Experiment
 

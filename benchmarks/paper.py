@@ -1,6 +1,6 @@
 """The paper's four examples at default settings, beside its printed times and its recipe.
 
-Run: python benchmarks/paper.py [1 2 3 4 recipe]
+Run: python benchmarks/paper.py [1 2 3 4 recipe whole]
 """
 
 import math
@@ -15,6 +15,7 @@ from niff_toolbox import NPSGLD, NSGLD, NSVI, NIFFEstimator, datasets
 
 NSVI_, NPSGLD_, NESTED = {"inference": "nsvi"}, {"inference": "npsgld"}, {"partition": "nested"}
 RECIPE_STEPS = 600  # enough to time a step
+RECIPES = {NSVI: {}, NPSGLD: {}, NSGLD: {"step_size": 5e-8}}  # the printed 1e-6 is unstable
 
 # By example: its data, then for each variant the paper's seconds and the settings beyond the paper's path.
 EXAMPLES = {
@@ -62,22 +63,37 @@ def trial(data, settings):
     )
 
 
-def recipe(steps=RECIPE_STEPS):
-    """The recipes are cut short, and their times scaled up to the paper's numbers of steps."""
+def recipe():
+    """Each recipe, compiled, gets at least ten times as long as our defaults take. Its accuracy then is the measure."""
     data = datasets.make_duffing(random_state=0)
-    setup = min(trial(data, {"inference": "laplace"})[0] for _ in range(2))
-    for method, changes in ((NSVI, {}), (NSGLD, {"step_size": 5e-8}), (NPSGLD, {})):  # 1e-6 is unstable
-        seconds = (trial(data, {"inference": method.from_paper(n_steps=steps, **changes)})[0] - setup) / steps
-        total = seconds * method.from_paper().n_steps
-        print(f"{method.__name__}.from_paper(): {1e3 * seconds:.1f} ms a step, so about {total:,.0f} s in all")
+    for method, changes in RECIPES.items():
+
+        def run(steps, compiled, method=method, changes=changes):
+            return trial(data, {"inference": method.from_paper(n_steps=steps, compile=compiled, **changes)})
+
+        first, costs = run(20, True)[0], {}
+        for compiled in (False, True):
+            costs[compiled] = (run(20 + RECIPE_STEPS, compiled)[0] - run(20, compiled)[0]) / RECIPE_STEPS
+        ours = trial(data, {"inference": method()})[0]
+        seconds, remarks = run(int(12 * ours / costs[True]), True)
+        print(
+            f"{method.__name__}.from_paper(): {1e3 * costs[False]:.1f} ms a step, or {1e3 * costs[True]:.1f} after "
+            f"{first:.0f} s of compiling. In {seconds:.0f} s, {seconds / ours:.0f} times the default's, {remarks}",
+            flush=True,
+        )
+
+
+def whole_recipe():
+    seconds, remarks = trial(datasets.make_duffing(random_state=0), {"inference": NSVI.from_paper(compile=True)})
+    print(f"NSVI.from_paper(compile=True): {seconds:.0f} s, {remarks}", flush=True)
 
 
 def main(names):
     warnings.simplefilter("ignore")
     trial(datasets.make_duffing(random_state=1), NSVI_)  # loads PyTorch and the kernels
     for name in names or [*EXAMPLES, "recipe"]:
-        if name == "recipe":
-            recipe()
+        if name in ("recipe", "whole"):
+            (recipe if name == "recipe" else whole_recipe)()
             continue
         make, variants = EXAMPLES[name]
         data = make(random_state=0)

@@ -29,7 +29,8 @@ def padded(width: int) -> int:
 
 
 # The instructions take C-ordered matrices of a padded width. Rows here are a dozen numbers long, and on
-# those the checks around a compiler-vectorized loop cost several times the arithmetic.
+# those the checks around a compiler-vectorized loop cost several times the arithmetic. Each skips the
+# whole blocks of LANES that lie before its ``column``.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _index = cgutils.intp_t
@@ -43,6 +44,9 @@ class _Matrix:
         self.builder, self.data = builder, array.data
         self.height, self.width = cgutils.unpack_tuple(builder, array.shape)
         self.blocks = builder.udiv(self.width, _index(LANES))
+
+    def blocks_from(self, column: Any) -> Any:
+        return cgutils.for_range_slice(self.builder, self.builder.udiv(column, _index(LANES)), self.blocks, _index(1))
 
     def element(self, row: Any, column: Any) -> Any:
         return self.builder.gep(self.data, [self.builder.add(self.builder.mul(row, self.width), column)])
@@ -70,20 +74,38 @@ def _times(builder: Any, factor: Any, vector: Any) -> Any:
 
 def _row_instruction(accumulate: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target, i, factor, source, j = _matrices(context, builder, signature, arguments)
-        with cgutils.for_range(builder, target.blocks) as block:
-            term = _times(builder, factor, source.load(j, block.index))
-            target.store(i, block.index, builder.fadd(target.load(i, block.index), term) if accumulate else term)
+        target, i, factor, source, j, column = _matrices(context, builder, signature, arguments)
+        with target.blocks_from(column) as (block, _):
+            term = _times(builder, factor, source.load(j, block))
+            target.store(i, block, builder.fadd(target.load(i, block), term) if accumulate else term)
 
     @intrinsic
-    def instruction(typing: Any, target: Any, i: Any, factor: Any, source: Any, j: Any) -> Any:
-        return types.void(target, types.intp, types.float64, source, types.intp), generate
+    def instruction(typing: Any, target: Any, i: Any, factor: Any, source: Any, j: Any, column: Any) -> Any:
+        return types.void(target, types.intp, types.float64, source, types.intp, types.intp), generate
 
     return instruction
 
 
-add_row = _row_instruction(accumulate=True)  # add_row(A, i, c, B, j) is A[i] += c * B[j]
-set_row = _row_instruction(accumulate=False)  # set_row(A, i, c, B, j) is A[i] = c * B[j]
+add_row = _row_instruction(accumulate=True)  # add_row(A, i, c, B, j, column) is A[i] += c * B[j]
+set_row = _row_instruction(accumulate=False)  # set_row(A, i, c, B, j, column) is A[i] = c * B[j]
+
+
+@intrinsic
+def dot_rows(typing: Any, left: Any, i: Any, right: Any, j: Any, column: Any) -> Any:
+    """``left[i] @ right[j]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left, i, right, j, column = _matrices(context, builder, signature, arguments)
+        total = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None))
+        with left.blocks_from(column) as (block, _):
+            term = builder.fmul(left.load(i, block), right.load(j, block))
+            builder.store(builder.fadd(builder.load(total), term), total)
+        lanes = [builder.extract_element(builder.load(total), ir.IntType(32)(lane)) for lane in range(LANES)]
+        while len(lanes) > 1:
+            lanes = [builder.fadd(a, b) for a, b in zip(lanes, lanes[len(lanes) // 2 :])]
+        return lanes[0]
+
+    return types.float64(left, types.intp, right, types.intp, types.intp), generate
 
 
 @intrinsic
@@ -107,30 +129,55 @@ def clear(typing: Any, matrix: Any) -> Any:
     return types.void(matrix), generate
 
 
-@intrinsic
-def add_product(
-    typing: Any, target: Any, first: Any, last: Any, left: Any, i: Any, right: Any, j: Any, count: Any
-) -> Any:
-    """``target[first:last] += left[i : i + count, first:last].T @ right[j : j + count]``.
+def _product_instruction(transposed: bool, subtract: bool) -> Any:
+    """``instruction(A, first, last, B, i, c, C, j, count, column)`` adds to ``A[first:last]``, or takes from it,
 
-    Rows are updated four at a time, so the range grows outward to multiples of four.
+        B[i + first : i + last, c : c + count] @ C[j : j + count]
+
+    or if ``transposed``, ``B[i : i + count, c + first : c + last].T @ C[j : j + count]``. Rows go four at a time.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target, first, last, left, i, right, j, count = _matrices(context, builder, signature, arguments)
-        sums = [cgutils.alloca_once(builder, _VECTOR) for _ in range(4)]
-        rows = cgutils.for_range_slice(builder, builder.and_(first, _index(-4)), last, _index(4))
-        with rows as (top, _), cgutils.for_range(builder, target.blocks) as block:
+        target, first, last, left, i, c, right, j, count, column = _matrices(context, builder, signature, arguments)
+        sums, combine = (
+            [cgutils.alloca_once(builder, _VECTOR) for _ in range(4)],
+            builder.fsub if subtract else builder.fadd,
+        )
+        rows = cgutils.for_range_slice(builder, first, last, _index(4))
+        with rows as (top, _), target.blocks_from(column) as (block, _):
             four = [builder.add(top, _index(offset)) for offset in range(4)]
             for row, total in zip(four, sums):
-                builder.store(target.load(row, block.index), total)
+                builder.store(target.load(row, block), total)
             with cgutils.for_range(builder, count) as term:
-                vector = right.load(builder.add(j, term.index), block.index)
+                vector = right.load(builder.add(j, term.index), block)
                 for row, total in zip(four, sums):
-                    factor = builder.load(left.element(builder.add(i, term.index), row))
-                    builder.store(builder.fadd(builder.load(total), _times(builder, factor, vector)), total)
+                    down, across = (term.index, row) if transposed else (row, term.index)
+                    factor = builder.load(left.element(builder.add(i, down), builder.add(c, across)))
+                    builder.store(combine(builder.load(total), _times(builder, factor, vector)), total)
             for row, total in zip(four, sums):
-                target.store(row, block.index, builder.load(total))
+                target.store(row, block, builder.load(total))
 
-    whole = types.intp
-    return types.void(target, whole, whole, left, whole, right, whole, whole), generate
+    @intrinsic
+    def instruction(
+        typing: Any,
+        target: Any,
+        first: Any,
+        last: Any,
+        left: Any,
+        i: Any,
+        c: Any,
+        right: Any,
+        j: Any,
+        count: Any,
+        column: Any,
+    ) -> Any:
+        whole = types.intp
+        return types.void(target, whole, whole, left, whole, whole, right, whole, whole, whole), generate
+
+    return instruction
+
+
+add_product = _product_instruction(transposed=False, subtract=False)
+subtract_product = _product_instruction(transposed=False, subtract=True)
+add_transposed_product = _product_instruction(transposed=True, subtract=False)
+subtract_transposed_product = _product_instruction(transposed=True, subtract=True)

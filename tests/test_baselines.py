@@ -17,7 +17,8 @@ from baselines.particle.guide import Guide
 from baselines.particle.swarm import prior_draws, systematic
 from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator
 from niff_toolbox.datasets import load_lynx_hare
-from niff_toolbox.model.priors import Coordinates, parse_prior
+from niff_toolbox.model.coordinates import Coordinates
+from niff_toolbox.model.priors import parse_prior
 
 
 @pytest.mark.parametrize("method", [UKFEstimator, EKFEstimator])

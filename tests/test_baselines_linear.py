@@ -147,7 +147,7 @@ def test_hundreds_of_renewals_do_not_wear_away_the_start():
     noisy = Model({"x": "-x"}, {"y": "x"}, initial={"x": "normal(0, 1)"}, noise=1e-4, process_noise=1)
     t = np.arange(30) / 4
     y = noisy.simulate(t, {"x(0)": 0.3}, noise=True, random_state=1)[:, 0]
-    start = LIU_WEST(noisy, n_particles=1000, random_state=0).fit(t, y).summary().loc["x(0)"]
+    start = LIU_WEST(noisy, n_particles=4000, random_state=0).fit(t, y).summary().loc["x(0)"]
     assert [(start["mean"] - y[0]) / 1e-4, start["sd"] / 1e-4] == pytest.approx([0, 1], abs=MEAN_ERROR)
 
 

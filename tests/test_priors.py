@@ -12,7 +12,8 @@ from scipy import integrate, stats
 from torch import distributions as td
 
 from niff_toolbox import Model
-from niff_toolbox.model.priors import FAMILIES, Coordinates, parse_prior
+from niff_toolbox.model.coordinates import Coordinates
+from niff_toolbox.model.priors import FAMILIES, parse_prior
 
 LEVELS = np.array([0.001, 0.05, 0.3, 0.5, 0.9, 0.999])
 

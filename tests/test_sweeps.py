@@ -1,6 +1,9 @@
 """The banded sweeps against dense algebra on the energy as it is written, in the path's own nodes."""
 
+from unittest import mock
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -11,7 +14,7 @@ from niff_toolbox.inference.factor import Factor
 from niff_toolbox.inference.newton import JointStep, settle
 from niff_toolbox.inference.problem import Point, Problem
 from niff_toolbox.inference.start import parameter_coordinates
-from niff_toolbox.model.priors import Coordinates
+from niff_toolbox.model.coordinates import Coordinates
 from niff_toolbox.model.system import System
 from niff_toolbox.paths.piecewise import GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS, Mesh
 from niff_toolbox.records.experiments import split_experiments
@@ -41,16 +44,26 @@ def residuals(unknowns, problem, point):
     defects = pieces @ torch.tensor(GAUSS_SLOPES.T) / widths - torch.stack([v, -a * v - b * x.sin()], 1)
     defects = defects * (widths * torch.tensor(GAUSS_WEIGHTS)).sqrt() / torch.tensor(point.process.T)
     x, v = (pieces[problem.stations.slots - 1] * torch.tensor(problem.stations.weights[:, None])).sum(2).T
-    misses = (x + a * v**2 - torch.tensor(problem.readings[:, 0])) / point.noise[0, 0]
+    misses = (
+        x + a * (v if problem.system.outputs.is_affine else v**2) - torch.tensor(problem.readings[:, 0])
+    ) / point.noise[0, 0]
     return torch.cat([defects.ravel(), misses, nodes[0], unknowns[-2:]])
 
 
+def kernels(unrolled):
+    return mock.patch("niff_toolbox.inference.solvers._MOST_UNROLLED", 99 if unrolled else 0)
+
+
+@pytest.mark.parametrize("unrolled", [True, False])
+@pytest.mark.parametrize("output", ["x + a*v^2", "x + a*v"])  # readings of the second are pooled
 @settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.integers(1, 6), st.integers(2, 80))
-def test_step_covariance_and_evidence_match_dense_algebra(seed, pieces, rows):
+def test_step_covariance_and_evidence_match_dense_algebra(unrolled, output, seed, pieces, rows):
     rng = np.random.default_rng(seed)
     knots = np.r_[0, np.cumsum(rng.uniform(0.1, 0.6, pieces))]
-    problem = problem_of(MODEL, np.linspace(0, knots[-1], rows), rng.normal(size=rows), knots)
+    t = np.linspace(0, knots[-1], rows if seed % 3 else 3).repeat(1 if seed % 3 else rows)[:: 1 if seed % 3 else 3]
+    with kernels(unrolled):
+        problem = problem_of(MODEL.replace(outputs={"y": output}), t, rng.normal(size=rows), knots)
     shapes = (1, 2), (1, 1, 2), (1, 3 * len(knots), 2)
     point = Point(*map(rng.standard_normal, shapes), rng.uniform(0.1, 1, (1, 1)), rng.uniform(0.01, 1, (1, 2)))
     joint = JointStep(Factor(problem, problem.expand(point)))
@@ -67,10 +80,55 @@ def test_step_covariance_and_evidence_match_dense_algebra(seed, pieces, rows):
     blocks = [covariance[i : i + 2, i : i + 2] for i in 6 * np.arange(len(knots))]
     np.testing.assert_allclose(at_knots, blocks, atol=1e-8)
 
+    hat = np.einsum("ij,jk,ik->i", jacobian, covariance, jacobian)
+    of_readings = hat[6 * pieces : 6 * pieces + rows]
+    np.testing.assert_allclose(joint.factor.leverages(joint.covariance)[0, :, 0], of_readings, atol=1e-8)
+    freedom = [rows - of_readings.sum(), *(1 - hat[: 6 * pieces]).reshape(-1, 2, 3).sum((0, 2))]
+    pulls = joint.factor.balance(joint.factor.expansion.forcing, joint.covariance)
+    np.testing.assert_allclose(pulls[1][0], freedom, atol=1e-7)
+    assert pulls[0][0, 0] == pytest.approx((value[6 * pieces : 6 * pieces + rows] ** 2).sum())
+
     minus_log_z = np.linalg.slogdet(jacobian[: 6 * pieces, 2:-2])[1]
     energy = 0.5 * ((value + jacobian @ step) ** 2).sum() + rows * np.log(point.noise[0, 0] * np.sqrt(2 * np.pi))
     evidence = minus_log_z - energy + 0.5 * np.linalg.slogdet(covariance)[1]
     assert joint.log_evidence[0] == pytest.approx(evidence, abs=1e-6)
+
+
+def test_both_kinds_of_kernel_agree_on_a_sparse_system_with_several_runs_and_members():
+    model = Model(
+        {"a": "-p*a + c^2", "b": "d - b", "c": "-q*a", "d": "b*c", "e": "d - e"},
+        {"one": "a*e", "two": "b + q"},
+        dict.fromkeys("pq", "lognormal(0, 1)"),
+        {"a": "2*p", "b": 1, "c": "uniform(0, 3)", "d": "normal(0, 1)", "e": "normal(0, 1)"},
+        experiment="run",
+    )._declaration
+    rng, system = np.random.default_rng(0), System(model)
+    X, y = (
+        pd.DataFrame({"t": np.tile(np.linspace(0, 1, 30), 2), "run": np.repeat([1, 2], 30)}),
+        rng.normal(size=(60, 2)),
+    )
+    y[::7, 0] = np.nan
+    experiments, mesh = split_experiments(model, read_x(model, X), y), Mesh([np.array([0, 0.3, 1]), np.array([0, 1.0])])
+    local = Coordinates([model.initial[i] for i in system.free])
+    point = Point(*map(rng.random, [(3, 2), (3, 2, 3), (3, 15, 5), (3, 2), (3, 5)]))
+    theta, owners, noise = rng.normal(size=(4, 2)), np.array([2, 0, 0, 1]), rng.normal(size=(4, 75))
+    results = []
+    for unrolled in (True, False):
+        with kernels(unrolled):
+            problem = Problem(system, experiments, mesh, parameter_coordinates(system), local, np.ones(5))
+        joint = JointStep(factor := Factor(problem, problem.expand(point)))
+        results.append(
+            [
+                *vars(factor.step(theta, owners, noise)).values(),
+                *factor.balance(factor.expansion.forcing, joint.covariance),
+                factor.state_covariances(problem.stations, joint.covariance),
+                factor.local_spread(),
+                joint.log_evidence,
+                JointStep(Factor(problem, factor.expansion, kept=False)).log_evidence,
+            ]
+        )
+    for one, other in zip(*results):
+        np.testing.assert_allclose(one, other, 1e-7, 1e-9)
 
 
 def test_exact_equations_converge_at_sixth_order_at_the_knots():
@@ -80,5 +138,5 @@ def test_exact_equations_converge_at_sixth_order_at_the_knots():
         problem = problem_of(model, [0.0, 4.0], np.array([0.1, 0.9]), np.linspace(0, 4, pieces + 1))
         path = np.full((1, 3 * pieces + 3, 1), 0.5)
         point = Point(np.empty((1, 0)), np.empty((1, 1, 0)), path, np.ones((1, 1)), np.full((1, 1), 1e-8))
-        errors.append(abs(settle(problem, point, 1e-9).point.path[0, -1, 0] - 1 / (1 + 9 * np.exp(-4))))
+        errors.append(abs(settle(problem, point, 1e-9)[0].point.path[0, -1, 0] - 1 / (1 + 9 * np.exp(-4))))
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 6, atol=0.2)

@@ -13,7 +13,7 @@ import numpy as np
 
 from niff_toolbox.arrays import Floats
 from niff_toolbox.kernels import expect_short_loops, kernel
-from niff_toolbox.model.priors import Coordinates
+from niff_toolbox.model.coordinates import Coordinates
 
 from ..flow import carry
 from .recursion import predict, update

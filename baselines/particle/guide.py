@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from niff_toolbox.arrays import Floats
-from niff_toolbox.model.priors import Coordinates
+from niff_toolbox.model.coordinates import Coordinates
 from niff_toolbox.randomness import even_levels, even_normals
 
 from ..setting import matched_gaussian

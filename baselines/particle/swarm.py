@@ -12,7 +12,7 @@ from scipy import special
 
 from niff_toolbox.arrays import Batch, Floats, Ints
 from niff_toolbox.kernels import kernel
-from niff_toolbox.model.priors import Coordinates
+from niff_toolbox.model.coordinates import Coordinates
 from niff_toolbox.randomness import even_levels
 
 from ..flow import native_clock, native_dynamics, scatter

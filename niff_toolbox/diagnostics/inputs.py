@@ -7,8 +7,7 @@ import copy
 import numpy as np
 
 from ..exceptions import ModelMismatchWarning
-from ..inference.factor import Factor
-from ..inference.newton import JointStep
+from ..inference.newton import JointStep, linearized
 from ..inference.problem import Problem
 from ..records.experiments import Experiment, Timeline
 from ..records.signals import Signals
@@ -56,7 +55,7 @@ def coarse_inputs(joint: JointStep) -> Findings:
         except ValueError:  # the rows are uneven
             continue
         here = here or JointStep(joint.factor)
-        there = JointStep(Factor(other, other.expand(copy.deepcopy(point))))
+        there = linearized(other, copy.deepcopy(point), kept=False)
         moves = np.abs(there.theta - here.theta)[0] / np.sqrt(here.covariance[0].diagonal())
         shifts[name], gain = float(moves.max(initial=0)), float(there.log_evidence[0] - here.log_evidence[0])
         if gain > 2 * _CLEAR_EVIDENCE or (shifts[name] > _SHIFT and gain > _CLEAR_EVIDENCE * (-1 if is_smooth else 1)):

@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..inference.balance import Candidate
-from ..inference.factor import Factor
-from ..inference.newton import JointStep
+from ..inference.newton import JointStep, linearized
 from .findings import Findings
 from .forcing import patterned_forcing, strained_equations
 from .inputs import coarse_inputs
@@ -22,7 +21,7 @@ _DRAWS = 3
 def misfit(found: Candidate, rng: np.random.Generator, joint: JointStep | None = None) -> Findings:
     """``joint`` is a better linearization than the search's, with no step left to take in the parameters."""
     with np.errstate(all="ignore"):
-        joint = joint or JointStep(Factor(found.problem, found.problem.expand(found.point)))
+        joint = joint or linearized(found.problem, found.point)
         problem, point = joint.factor.problem, joint.factor.expansion.point
         owners = np.zeros(min(_DRAWS, problem.batch_size), np.intp)
         theta = rng.standard_normal((len(owners), len(problem.theta))) @ joint.root[0].T

@@ -9,12 +9,12 @@ from ..arrays import Floats
 from ..exceptions import ModelMismatchWarning
 from ..inference.balance import Candidate, balance_on_fair_mesh
 from ..inference.engine import Peak
-from ..inference.problem import Problem
 from ..inference.survey import Survey
 from ..inference.twins import coordinate_spreads
+from ..model.coordinates import Coordinates
 from ..model.laws import Normal
 from ..model.names import initial_name, noise_name
-from ..model.priors import Coordinates, Prior
+from ..model.priors import Prior
 from .findings import Findings
 
 _CONFLICT = 4.0  # standard deviations
@@ -64,7 +64,7 @@ def _hidden_conflicts(found: Candidate, survey: Survey) -> dict[str, tuple[float
     wider = Coordinates([_widened(prior) if suspect else prior for prior, suspect in zip(priors, suspects)])
     point = found.point.repeat(1)
     point.theta[0] = [prior.coordinate(value) for prior, value in zip(wider.priors, values)]
-    freed = Problem(problem.system, problem.experiments, problem.mesh, wider, problem.local, problem.scales)
+    freed = problem.but(theta=wider)
     try:
         refit = balance_on_fair_mesh(freed, point, survey, lambda *_: None, loose=False)
     except FloatingPointError:

@@ -27,8 +27,7 @@ def _autocorrelations(scores: Floats) -> Floats:
 
 def correlated_residuals(joint: JointStep, draws: Point) -> Findings:
     problem, found, lags = joint.factor.problem, {}, []
-    parameters = problem.system.all_parameters(problem.theta.values(draws.theta))
-    outputs = problem.system.outputs.values(problem.reading_context, problem.stations.read(draws.path), parameters)
+    outputs = problem.outputs_at(draws)
     times = np.concatenate([experiment.times for experiment in problem.experiments])
     fitted = problem.scores(joint.factor.expansion)
     for i, (name, family, rows) in enumerate(zip(problem.system.model.outputs, problem.families, problem.channels)):
@@ -87,7 +86,7 @@ def wild_readings(joint: JointStep) -> Findings:
     for i, (name, family, rows) in enumerate(zip(problem.system.model.outputs, problem.families, problem.channels)):
         if len(scores[i]) < 6:
             continue
-        wild = _wild(scores[i], leverages[rows, i], int(problem.present.sum()))
+        wild = _wild(scores[i], leverages[rows, i], problem.n_readings)
         if family.is_robust:
             wild = np.abs(scores[i]) > -special.ndtri(0.01 / len(scores[i]))
         elif family.is_count:

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..arrays import Floats, Ints
 from ..inference.problem import Problem
-from ..model.priors import Coordinates, Prior
+from ..model.coordinates import Coordinates
+from ..model.priors import Prior
 from ..paths.track import Design, Track
 
 

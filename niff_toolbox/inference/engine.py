@@ -92,7 +92,7 @@ def _corrected(peak: Peak, surveyed: Survey, rng: np.random.Generator, report: R
         if mesh is None or attempt == _MOST_MESHES - 1 or len(mesh) > _MOST_PIECES_TO_RESAMPLE:
             break
         problem, point = found.problem.on(mesh, found.point)
-        finer = fit_laplace(found := replace(found, problem=problem, point=point), surveyed, report)
+        finer = fit_laplace(found := replace(found, problem=problem, point=point, error=None), surveyed, report)
         if not np.isfinite(finer.log_evidence):
             break
         laplace = finer

@@ -18,12 +18,14 @@ from ..progress import Report
 from ..randomness import even_levels
 from .laplace import Laplace
 from .marginal import Marginal, Sample
+from .problem import COSTLY
 from .transport import Transport, starts_need_sampling
 
 GOOD_SPREAD = 0.25  # of the weights about their mean of 1. No mean is off by more standard deviations.
 FEW_DRAWS, _COLLAPSED = 80, 10
 _BUDGET = 6.0  # in the seconds of Problem.cost
 _STEPS_A_DRAW = 4
+_FEWEST_DRAWS = 4
 _MOST_DRAWS = 30_000
 _MOST_COMPONENTS = 6
 
@@ -145,7 +147,12 @@ def _sampled(transport: Transport, budget: float, rng: np.random.Generator, repo
 
     # A first few draws settle the clear cases. Where draws are cheap, a smaller flaw is worth mending.
     good = GOOD_SPREAD * (0.4 if wanted > 500 else 1.0)
-    for count, bar in ((16 if affordable > 8 else 8, good / 2), (min(affordable // 16, 48), good)):
+    if marginal.problem.cost > COSTLY:
+        # A perfect approximation gives every draw its own evidence, so very few can show that it is nearly so.
+        misses = extend(standard(1e6), _FEWEST_DRAWS) + math.log(_FEWEST_DRAWS) - laplace.log_evidence
+        if (spread := float(np.sqrt(np.mean(misses**2)))) < good / 3:
+            return Correction(spread, laplace.log_evidence + float(misses.mean()))
+    for count, bar in (((16 if affordable > 8 else 8) - len(points), good / 2), (min(affordable // 16, 48), good)):
         log_weights = extend(standard(1e6), count) if count else targets - proposed
         spread = float(_normalized(log_weights).std() * len(points)) if np.isfinite(log_weights).any() else math.inf
         if spread < bar:

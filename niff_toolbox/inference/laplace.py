@@ -12,9 +12,10 @@ from .balance import Candidate
 from .factor import Factor
 from .levels import Levels, levels_of, rescaled
 from .marginal import Center, Marginal, Mode, climb
-from .newton import descend
+from .newton import descend, linearized
+from .problem import COSTLY
 from .profiles import Profile, linearized_evidence, scan, scan_ridge, sketch
-from .refinement import estimate_error, graded, most_slots, refined
+from .refinement import MeshError, estimate_error, graded, most_slots, refined
 from .survey import Survey
 
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
@@ -22,7 +23,7 @@ _SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log de
 _RIDGE_FREEDOM = 30.0
 _HARMLESS_ERROR = 0.2  # standard deviations
 _VAGUE_START = 0.7  # in the logarithm of a positive state
-_RIDGE_BUDGET = _SCAN_BUDGET = 10.0  # in the seconds of Problem.cost
+_RIDGE_BUDGET, _SCAN_BUDGET = 3.0, 5.0  # in the seconds of Problem.cost
 
 
 @dataclass
@@ -53,11 +54,12 @@ class Laplace:
     def conditioned(self, outer: Floats) -> tuple[Factor, Floats, Floats]:
         """For other weak levels: the factor, the step to the parameters' mean, and the stretch about it."""
         center = self.center
-        joint, on_ridge = center.refactored(outer), (outer - center.outer)[:, : center.marginal.n_theta]
+        joint = center.refactored(outer) if self.profiles else center.joint
+        on_ridge = (outer - center.outer)[:, : center.marginal.n_theta]
         return joint.factor, joint.theta + on_ridge, joint.root @ np.linalg.inv(center.joint.root)
 
 
-def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Center, float]:
+def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Center, MeshError]:
     """Refine until the error is within tolerance, or the mesh has reached its limit."""
     marginal, problem, point = center.marginal, center.marginal.problem, center.point
     spreads = np.abs(center.factor.local_spread()[0]).max(2, initial=0) * problem.local_start(point.local)[1][0]
@@ -67,7 +69,7 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
     history = []
     for attempt in range(15):
         report("refining the mesh", 0.3)
-        error = estimate_error(problem, point)
+        error = estimate_error(center.unbalanced if problem is marginal.problem else linearized(problem, point))
         history.append((problem, point, error))
         if error.size < error.tolerance or attempt == 14:
             break
@@ -81,10 +83,10 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
         if error.size > 1:
             point = descend(problem, problem.expand(point), tolerance=0.01, max_steps=30).expansion.point
     if problem is marginal.problem:
-        return center, error.size
+        return center, error
     marginal = Marginal(problem, marginal.levels)
     outer = np.r_[point.theta[0], center.outer[marginal.n_theta :]]
-    return Center(marginal, marginal.sample(outer[None], point, 0.01 * center.tolerance)), error.size
+    return marginal.center(outer, point, 0.01 * center.tolerance), error
 
 
 def _weak_profiles(center: Center) -> list[Profile]:
@@ -120,7 +122,7 @@ def fit_laplace(found: Candidate, survey: Survey, report: Report) -> Laplace:
     levels = Levels(problem, survey, point, found.freedom)
     marginal = Marginal(problem, levels)
     outer = np.r_[point.theta[0], levels.coordinates_of(levels_of(point)[0])]
-    center = Center(marginal, marginal.sample(outer[None], point, 0.2))
+    center, known = marginal.center(outer, point, 0.2), found.error if problem.cost > COSTLY else None
 
     # Scans, mesh and mode each depend a little on the others.
     for _ in range(5):
@@ -131,8 +133,10 @@ def fit_laplace(found: Candidate, survey: Survey, report: Report) -> Laplace:
         if profiles:
             outer = center.outer.copy()
             outer[weak] = [profile.quantile(0.0) for profile in profiles]
-            center = Center(center.marginal, center.near(outer[None]))
-        center, mesh_error = _on_fine_mesh(center, survey, report)
+            center = center.moved(outer)
+        if known is None or not known.size < known.tolerance:
+            center, known = _on_fine_mesh(center, survey, report)
+        mesh_error, known = known.size, known if problem.cost > COSTLY else None
         report("finding the mode", 0.5)
         mode = climb(center, np.delete(np.arange(len(outer)), weak))
         climbed = mode.center.sample.log_density[0] - center.sample.log_density[0]

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Bools, Floats
+from ..model.coordinates import Coordinates
 from ..model.declaration import Declaration
-from ..model.priors import Coordinates, Prior, loguniform
+from ..model.priors import Prior, loguniform
 from .problem import Point, Problem
 from .start import wide_prior
 from .survey import Survey
@@ -45,14 +46,14 @@ def rescaled(problem: Problem, point: Point) -> tuple[Problem, Point]:
             )
             priors[position] = wide_prior(model.positive[i], center, spread)
             local[..., position] = priors[position].coordinate(values[..., position])
-    problem = Problem(system, problem.experiments, problem.mesh, problem.theta, Coordinates(priors), scales)
+    problem = problem.but(local=Coordinates(priors), scales=scales)
     return problem, replace(point, local=local)
 
 
 def _felt_states(problem: Problem, point: Point) -> Bools:
     """The states that some reading depends on, directly or through others."""
     evaluation, d = problem.evaluate(point), len(problem.scales)
-    felt = (evaluation.outputs[0][problem.present][:, 1 : 1 + d] != 0).any(0)
+    felt = (evaluation.outputs[0][~np.isnan(problem.terms.values)][:, 1 : 1 + d] != 0).any(0)
     drives = (evaluation.dynamics[0, :, :, 1 : 1 + d] != 0).any(0)
     for _ in range(d):
         felt |= drives[felt].any(0)

@@ -11,13 +11,14 @@ from ..arrays import Batch, Floats, Ints, slices
 from .factor import Factor
 from .levels import Levels, with_levels
 from .newton import JointStep, Settled, settle
-from .problem import Point, Problem
+from .problem import COSTLY, Point, Problem
 
 _SETTLED = 1e-2  # what a further step on the path may still promise
 _STENCIL = 0.3  # standard deviations
 _MAX_ROUNDS = 25
 _STENCIL_BUDGET = 10.0  # in the seconds of Problem.cost
 _SLIGHT_FORCING = 30.0  # degrees of freedom
+_SHARP, _MANY_READINGS = 0.02, 1000  # a standard deviation as a share of the value
 
 
 @dataclass
@@ -41,7 +42,14 @@ class Marginal:
 
     def sample(self, outer: Floats, start: Point, tolerance: float = _SETTLED, slopes: bool = False) -> Sample:
         """Integrate over the path by Laplace's method, which is exact for linear equations."""
-        settled = settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)
+        return self._weighed(outer, settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)[0], slopes)
+
+    def center(self, outer: Floats, start: Point, tolerance: float = _SETTLED) -> Center:
+        """As :meth:`sample`, for one vector of outer unknowns."""
+        settled, factor = settle(self.problem, self.placed(start, outer[None]), tolerance)
+        return Center(self, self._weighed(outer[None], settled, False), factor)
+
+    def _weighed(self, outer: Floats, settled: Settled, slopes: bool) -> Sample:
         theta, own = outer[:, : self.n_theta], outer[:, self.n_theta :]
         theta_energy, theta_slope, _ = self.problem.theta.energy(theta)
         level_energy, level_slope, _ = self.levels.coordinates.energy(own)
@@ -56,14 +64,27 @@ class Marginal:
 class Center:
     """A settled sample with its factor, from which nearby samples start."""
 
-    def __init__(self, marginal: Marginal, sample: Sample) -> None:
-        self.marginal, self.sample, self.outer = marginal, sample, sample.outer[0]
+    def __init__(self, marginal: Marginal, sample: Sample, factor: Factor) -> None:
+        self.marginal, self.sample, self.outer, self.factor = marginal, sample, sample.outer[0], factor
         self.point = sample.settled.point
-        self.factor = Factor(marginal.problem, marginal.problem.expand(self.point))
-        # At a mode, the slope of the path's volume cancels the energy's. Nearby it is taken to be the same.
-        self._balanced = JointStep(self.factor)
-        self.joint = JointStep(self.factor, self._balanced)
-        self.forcing = self.factor.step(np.zeros_like(self.point.theta)).forcing
+
+    @cached_property
+    def unbalanced(self) -> JointStep:
+        return JointStep(self.factor)
+
+    @cached_property
+    def joint(self) -> JointStep:
+        """At a mode, the slope of the path's volume cancels the energy's. Nearby it is taken to be the same."""
+        return JointStep(self.factor, self.unbalanced)
+
+    @cached_property
+    def forcing(self) -> Floats:
+        return self.factor.step(np.zeros_like(self.point.theta)).forcing
+
+    @cached_property
+    def nuisances(self) -> float:
+        """How many degrees of freedom the readings give to the initial states and the process noise."""
+        return self.point.local.size + float((self.forcing**2).sum())
 
     @cached_property
     def pulls(self) -> Floats:
@@ -82,14 +103,17 @@ class Center:
 
         The volume depends less on the path, the more readings stand behind each degree of freedom.
         """
-        readings = self.marginal.problem.present.sum()
-        unknowns = 1 + self.marginal.n_theta + self.point.local.size + (self.forcing**2).sum()
-        return float(np.clip(2e-4 * readings / unknowns, 3e-3, 0.1))
+        readings = self.marginal.problem.n_readings
+        return float(np.clip(2e-4 * readings / (1 + self.marginal.n_theta + self.nuisances), 3e-3, 0.1))
 
     def starts(self, outer: Floats) -> Point:
         """Paths moved to first order with the parameters."""
         owners = np.zeros(len(outer), np.intp)
-        return self.factor.step((outer - self.outer)[:, : self.marginal.n_theta], owners).applied(self.point[owners])
+        step = self.factor.step((outer - self.outer)[:, : self.marginal.n_theta], owners)
+        return step.applied(self.factor.expansion.point[owners])
+
+    def moved(self, outer: Floats, tolerance: float = _SETTLED) -> Center:
+        return self.marginal.center(outer, self.starts(outer[None]), tolerance)
 
     def near(self, outer: Floats, tolerance: float = _SETTLED, slopes: bool = False, paths: bool = True) -> Sample:
         samples = []
@@ -99,12 +123,14 @@ class Center:
                 samples[-1].settled.point.path = np.empty((part.stop - part.start, 0))
         return Sample.join(samples)
 
-    def refactored(self, outer: Floats) -> JointStep:
+    def refactored(self, outer: Floats, kept: bool = True) -> JointStep:
         """The linearization here, under the noise levels of other samples."""
         owners, problem = np.zeros(len(outer), np.intp), self.marginal.problem
-        point = with_levels(self.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :]))
+        point = with_levels(
+            self.factor.expansion.point[owners], self.marginal.levels.effective(outer[:, self.marginal.n_theta :])
+        )
         return JointStep(
-            Factor(problem, problem.expand(point, self.factor.expansion.evaluation[owners])), self._balanced
+            Factor(problem, problem.expand(point, self.factor.expansion.evaluation), kept), self.unbalanced
         )
 
 
@@ -119,14 +145,28 @@ def _axes(center: Center, free: Ints) -> Floats:
 
 
 def _by_gauss_newton(center: Center, axes: Floats) -> tuple[Floats, Floats]:
-    return -axes @ center.near(center.outer[None], slopes=True).slopes[0], np.eye(len(axes))
+    levels, k = center.marginal.levels, center.marginal.n_theta
+    slopes = center.sample.slopes[0].copy()
+    if len(levels.learned):
+        slopes[k:] += np.subtract(*center.pulls) * levels.log_slopes(center.outer[None, k:])[0]
+    return -axes @ slopes, np.eye(len(axes))
+
+
+def _is_volume_still(center: Center, count: int) -> bool:
+    """Whether the path's volume hardly depends on the parameters, or differences in that many would cost too much."""
+    problem = center.marginal.problem
+    if 4 * count * problem.cost > _STENCIL_BUDGET:
+        return center.nuisances - center.point.local.size < _SLIGHT_FORCING
+    values, slopes = problem.theta.values_and_slopes(center.point.theta[0])
+    is_sharp = (slopes**2 * center.joint.covariance[0].diagonal() < (_SHARP * values) ** 2).all()
+    return bool(is_sharp and center.nuisances < _SLIGHT_FORCING and problem.n_readings > _MANY_READINGS)
 
 
 def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     """The slope and curvature of minus the log density along the axes, by central differences."""
     k, n, middle = center.marginal.n_theta, len(axes), center.sample
-    if 4 * n * center.marginal.problem.cost > _STENCIL_BUDGET and (center.forcing**2).sum() < _SLIGHT_FORCING:
-        return _by_gauss_newton(center, axes)  # the path's volume then hardly depends on the parameters
+    if _is_volume_still(center, n):
+        return _by_gauss_newton(center, axes)
     for step in (_STENCIL, _STENCIL / 6, _STENCIL / 36):
         both = center.near(
             center.outer + step * np.vstack([axes, -axes]),
@@ -183,7 +223,7 @@ def climb(center: Center, free: Ints) -> Mode:
     if not len(free):
         return Mode(center, np.zeros((len(center.outer), 0)), free, 0.0)
     if center.sample.settled.gain[0] > 0.01 * center.tolerance:
-        center = Center(marginal, center.near(center.outer[None], 0.01 * center.tolerance))
+        center = center.moved(center.outer, 0.01 * center.tolerance)
     for _ in range(_MAX_ROUNDS):
         axes = _axes(center, free)
         slope, curvature = _derivatives(center, axes)
@@ -191,13 +231,13 @@ def climb(center: Center, free: Ints) -> Mode:
         whitener = (vectors / np.sqrt(np.maximum(np.abs(values), 0.01))) @ vectors.T
         root, direction = axes.T @ whitener, -whitener @ slope
         distance, step = float(np.linalg.norm(direction)), root @ direction
-        if distance < 0.01:
+        if distance < (0.01 if marginal.problem.cost < COSTLY else 0.1):
             break
         share = 1 / max(1.0, np.max(np.abs(step) / marginal.longest_step))
         for _ in range(1 if distance < 0.3 else 6):
-            trial = center.near(center.outer[None] + share * step, 0.01 * center.tolerance)
-            if trial.log_density[0] > center.sample.log_density[0]:
-                center = Center(marginal, trial)
+            trial = center.moved(center.outer + share * step, 0.01 * center.tolerance)
+            if trial.sample.log_density[0] > center.sample.log_density[0]:
+                center = trial
                 break
             share *= 0.4
         else:

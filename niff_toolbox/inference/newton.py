@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Batch, Bools, Floats
-from .factor import Factor, Step, inverse_root, transposed
+from ..arrays import Batch, Bools, Floats, Ints
+from ..model.coordinates import CURVATURE, ENERGY, PULL
+from .factor import Factor, Step
+from .passes import invert, penalties, sums_of_squares
 from .problem import Expansion, Point, Problem
 
 _HALVINGS = 14
@@ -22,16 +24,14 @@ class Merit:
     energy itself would refuse all but tiny ones.
     """
 
-    def __init__(self, problem: Problem, step: Step, with_theta: bool) -> None:
-        self.problem, self.with_theta = problem, with_theta
-        squares = step.forcing**2
-        self.knees = 2 * np.sqrt(squares + squares.mean(1, keepdims=True))
+    def __init__(self, step: Step, with_theta: bool) -> None:
+        self.promised, self.with_theta = step.forcing, with_theta
+        self.means = sums_of_squares(step.forcing) / step.forcing.shape[1]
 
-    def __call__(self, expansion: Expansion, members: slice | np.ndarray = slice(None)) -> Floats:
-        size = np.abs(expansion.forcing)
-        inside = np.minimum(size, self.knees[members])
-        total = expansion.misfit + np.einsum("bnd,bnd->b", inside, size - 0.5 * inside)
-        return total + self.problem.theta.energy(expansion.point.theta)[0] if self.with_theta else total
+    def __call__(self, expansion: Expansion, members: Ints | None = None) -> Floats:
+        members = np.arange(len(self.means)) if members is None else members
+        total = expansion.misfit + penalties(expansion.forcing, self.promised, self.means, members)
+        return total + expansion.evaluation.theta[..., ENERGY].sum(1) if self.with_theta else total
 
 
 def backtrack(
@@ -66,27 +66,22 @@ class JointStep:
     """
 
     def __init__(self, factor: Factor, balanced: JointStep | None = None) -> None:
-        problem = factor.problem
-        prior_energy, slope, curvature = problem.theta.energy(factor.expansion.point.theta)
-        self.factor, self.gradient = factor, factor.gradient + slope
-        self.precision = factor.curvature + curvature[:, :, None] * np.eye(len(problem.theta))
-        self.root = inverse_root(self.precision)
-        self.covariance = self.root @ transposed(self.root)
+        prior = factor.expansion.evaluation.theta
+        self.factor, self.gradient = factor, factor.gradient + prior[..., PULL]
+        self.precision = factor.curvature.copy()
+        self.precision.reshape(len(self.gradient), -1)[:, :: prior.shape[1] + 1] += prior[..., CURVATURE]
+        self.root, self.covariance, self.log_root = invert(self.precision)
         if balanced is not None:
             # Where the parameters are freer than at the mode, the same slope would carry them off.
             tilt = balanced.gradient[0]
             there, here = (np.linalg.norm(tilt @ root, axis=1) for root in (balanced.root, self.root))
             self.gradient -= tilt * np.where(here > there, there / here.clip(1e-300), 1.0)[:, None]
-        self.theta = -np.einsum("bij,bj->bi", self.covariance, self.gradient)
-        self._held_energy = factor.energy + prior_energy
+        self.theta = -(self.covariance @ self.gradient[..., None])[..., 0]
+        self._held_energy = factor.energy + prior[..., ENERGY].sum(1)
 
     def energy_after(self, theta: Floats) -> Floats:
-        bend = np.einsum("bij,bj->bi", self.precision, theta)
+        bend = (self.precision @ theta[..., None])[..., 0]
         return self._held_energy + ((self.gradient + 0.5 * bend) * theta).sum(1)
-
-    @property
-    def log_root(self) -> Floats:
-        return np.linalg.slogdet(self.root)[1]
 
     @property
     def log_evidence(self) -> Floats:
@@ -101,11 +96,14 @@ class JointStep:
         for _ in range(60):
             far = np.abs(theta[0]) > limits
             if not far.any():
-                break
+                return theta
             damping[far] = np.maximum(4 * damping, 0.5 / self.covariance[0].diagonal())[far]
-            root = inverse_root(self.precision[0] + np.diag(damping))
-            theta = -self.gradient @ root @ root.T
+            theta = -self.gradient @ invert(self.precision + np.diag(damping))[1][0]
         return theta.clip(-limits, limits)
+
+
+def linearized(problem: Problem, point: Point, kept: bool = True) -> JointStep:
+    return JointStep(Factor(problem, problem.expand(point), kept))
 
 
 @dataclass
@@ -117,6 +115,7 @@ class Descent:
     gain: float
     converged: bool
     merit: Merit
+    steps: int
 
     def advanced(self) -> Expansion:
         """The expansion after that step, or as much of it as helps."""
@@ -137,7 +136,7 @@ def descend(problem: Problem, expansion: Expansion, tolerance: float, max_steps:
     for taken in range(max_steps + 1):
         joint = JointStep(Factor(problem, expansion))
         step = joint.factor.step(joint.limited())
-        merit = Merit(problem, step, with_theta=True)
+        merit = Merit(step, with_theta=True)
         start = merit(expansion)
         gain = start - joint.energy_after(step.theta)
         converged = bool(gain[0] < tolerance)
@@ -146,7 +145,8 @@ def descend(problem: Problem, expansion: Expansion, tolerance: float, max_steps:
         expansion, moved = backtrack(problem, expansion, step, merit, start, gain)
         if not moved[0]:
             break
-    return Descent(joint, step, float(gain[0]), converged, merit)
+        joint.factor.release()
+    return Descent(joint, step, float(gain[0]), converged, merit, taken)
 
 
 @dataclass
@@ -162,15 +162,17 @@ class Settled(Batch):
     gain: Floats  # what one more step promised
 
 
-def settle(problem: Problem, point: Point, tolerance: float, max_steps: int = 20, pulls: bool = False) -> Settled:
-    """Solve for the path of each member. Members leave the batch as they converge."""
+def settle(
+    problem: Problem, point: Point, tolerance: float, max_steps: int = 20, pulls: bool = False
+) -> tuple[Settled, Factor]:
+    """Solve for the path of each member. They leave the batch as they converge, and the factor is the last one's."""
     expansion, members = problem.expand(point), np.arange(len(point))
     stuck = np.zeros(len(point), bool)
     finished, order = [], []
     for taken in range(max_steps + 1):
         factor = Factor(problem, expansion)
         step = factor.step(np.zeros_like(factor.gradient))
-        merit = Merit(problem, step, with_theta=False)
+        merit = Merit(step, with_theta=False)
         start = merit(expansion)
         gain, lengths = start - factor.energy, (np.abs(step.path) / problem.scales).max((1, 2))
         converged = (gain < tolerance + 1e-13 * np.abs(start)) & ((gain < 1e-3 * tolerance) | (lengths < _SETTLED_PATH))
@@ -187,7 +189,8 @@ def settle(problem: Problem, point: Point, tolerance: float, max_steps: int = 20
                 break
             expansion, step = expansion[~done], step[~done]
             members, start, gain = members[~done], start[~done], gain[~done]
-            merit.knees = merit.knees[~done]
+            merit = Merit(step, with_theta=False)
         expansion, moved = backtrack(problem, expansion, step, merit, start, gain)
         stuck = ~moved
-    return finished[0] if len(finished) == 1 else Settled.join(finished)[np.argsort(np.concatenate(order))]
+        factor.release()
+    return finished[0] if len(finished) == 1 else Settled.join(finished)[np.argsort(np.concatenate(order))], factor

@@ -10,14 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Batch, Bools, Floats
-from ..kernels import padded
-from ..model.priors import Coordinates
+from ..model.coordinates import VALUE, Coordinates
+from ..model.noise import NormalNoise
 from ..model.system import System
-from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS, Mesh
+from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_SLOPES, GAUSS_VALUES, GAUSS_WEIGHTS, Mesh, Stations
 from ..records.experiments import Experiment
-from .sweeps import measure_defects
+from .averaging import average_inputs
+from .passes import divide_by_level, lay_starts, measure_defects
+from .solvers import Sweeps
+from .terms import POOL, Terms, pooled, weigh_normal
 
-_HELD_FORCING = 5.0
+COSTLY = 0.01  # of one step. Beyond this, work that would only polish the result is left out.
 _BATCH_BYTES = 3e6  # the factors of a batch should stay in cache
 
 
@@ -36,14 +39,14 @@ class Point(Batch):
 class Evaluation(Batch):
     """What the equations give at a point, whatever the noise levels."""
 
-    theta_slope: Floats  # of each parameter in its coordinate
+    theta: Floats  # the parameters and their priors, as Coordinates.expand gives them
     dynamics: Floats  # jets at the Gauss points
-    outputs: Floats  # jets at the readings
+    outputs: Floats  # jets at the terms of the likelihood
     starts: Floats  # as sweeps.eliminate takes them
     defects: Floats
     local_energy: Floats
     local_root: Floats  # the root of the prior's curvature in each free initial coordinate
-    local_pull: Floats  # the prior's slope there, over that root
+    pulls: Floats  # by experiment and state: the prior's slope there, over that root
 
 
 @dataclass
@@ -73,15 +76,21 @@ class Problem:
     ) -> None:
         self.system, self.experiments, self.mesh = system, experiments, mesh
         self.theta, self.local, self.scales, self.held = theta, local, scales, held
-        self.gauss = mesh.everywhere(GAUSS_POINTS)
+        self.sweeps, self.families = Sweeps(system), system.model.families
         self.gauss_context = self.context(mesh.times(GAUSS_POINTS))
+        for experiment, knots, span in zip(experiments, mesh.knots, mesh.spans if system.model.inputs else ()):
+            average_inputs(
+                experiment.timeline.signals, knots, self.gauss_context[DEGREE * (span.start + 1) : DEGREE * span.stop]
+            )
         self.start_context = self.gauss_context[mesh.openings * DEGREE]
         self.start_nodes = (mesh.openings + 1) * DEGREE - 1
-        times = [experiment.times for experiment in experiments]
-        self.stations, self.reading_context = mesh.locate(times), self.context(times)
         self.readings = np.concatenate([experiment.readings for experiment in experiments])
-        self.families, self.present = system.model.families, ~np.isnan(self.readings)
+        self.present = ~np.isnan(self.readings)
+        self.counts = np.array([np.count_nonzero(column) for column in self.present.T])
+        self.n_readings = int(self.counts.sum())
         self.channels = [slice(None) if column.all() else np.flatnonzero(column) for column in self.present.T]
+        self.is_normal = all(type(family) is NormalNoise for family in self.families)
+        self.is_pooled = self.is_normal and system.outputs.is_affine and len(self.readings) > 1.5 * POOL * len(mesh)
         self._positive_free = np.flatnonzero(system.model.positive[system.free])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -95,16 +104,46 @@ class Problem:
             self.held,
         )
 
-    def with_held_starts(self) -> Problem:
+    def but(self, **changes: object) -> Problem:
+        """A copy with other priors, scales or held starts, which shares all that was laid out on the mesh."""
         other = object.__new__(Problem)
-        vars(other).update(vars(self), held=True)
+        vars(other).update(vars(self), **changes)
         return other
+
+    @cached_property
+    def gauss(self) -> Stations:
+        return self.mesh.everywhere(GAUSS_POINTS)
+
+    @cached_property
+    def stations(self) -> Stations:
+        """Of the readings."""
+        return self.mesh.locate([experiment.times for experiment in self.experiments])
+
+    @cached_property
+    def reading_context(self) -> Floats:
+        return self.context([experiment.times for experiment in self.experiments])
+
+    def _single_terms(self) -> Terms:
+        roots, leftover = np.ones(len(self.readings)), np.zeros(len(self.families))
+        return Terms(self.stations, self.reading_context, self.readings, roots, leftover)
+
+    @cached_property
+    def terms(self) -> Terms:
+        if not self.is_pooled:
+            return self._single_terms()
+        times = [experiment.times for experiment in self.experiments]
+        return pooled(self.mesh, times, self.readings, self.gauss_context.shape[1])
+
+    @property
+    def unpooled(self) -> Problem:
+        """This problem with a term for each reading."""
+        return self.but(terms=self._single_terms(), is_pooled=False) if self.is_pooled else self
 
     @cached_property
     def _cell_context(self) -> Floats:
         middles = np.cumsum(GAUSS_WEIGHTS) - GAUSS_WEIGHTS / 2 - GAUSS_POINTS
         cells = self.mesh.widths[:, None, None] * np.column_stack([np.ones(DEGREE), middles, GAUSS_WEIGHTS])
-        return np.hstack([self.gauss_context, cells.reshape(len(self.gauss), -1)])
+        return np.hstack([self.gauss_context, cells.reshape(len(self.gauss_context), -1)])
 
     def context(self, times: Sequence[Floats]) -> Floats:
         return np.concatenate([e.timeline.context(own) for e, own in zip(self.experiments, times)])
@@ -115,21 +154,24 @@ class Problem:
         return problem, replace(point, path=self.mesh.transfer(point.path, mesh))
 
     @property
-    def row_width(self) -> int:
-        return padded((DEGREE + 1) * len(self.scales) + len(self.theta) + 1)
+    def bytes_a_slot(self) -> int:
+        """Of one member's factor."""
+        return 16 * DEGREE * len(self.scales) * self.sweeps.width
 
-    @property
+    @cached_property
     def batch_size(self) -> int:
-        factor = 2 * len(self.gauss) * len(self.scales) * self.row_width
-        return max(1, int(_BATCH_BYTES / (8 * (factor + self.readings.size * (self.system.outputs.width + 4)))))
+        terms = self.terms.values.size * (self.system.outputs.width + 4)
+        return max(1, int(_BATCH_BYTES / (len(self.mesh) * self.bytes_a_slot + 8 * terms)))
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """Rough seconds for one step. Effort is budgeted by this and not by the clock, so fits repeat."""
-        n, width, system = DEGREE * len(self.scales), self.row_width, self.system
-        algebra = len(self.mesh) * (400 + 0.03 * width**3 + 100 * n) + (20 + 0.02 * width**2) * self.present.sum()
-        algebra += 0.3 * len(self.mesh) * max(width - 24, 0) ** 3  # larger matrices leave the fastest cache
-        equations = 10 * (len(self.gauss) * system.dynamics.cost + len(self.stations) * system.outputs.cost)
+        system, size = self.system, self.sweeps.width
+        if self.sweeps.is_unrolled:
+            algebra = len(self.mesh) * (200 + 0.17 * size**3) + 40 * self.terms.values.size
+        else:
+            algebra = len(self.mesh) * (7 * size**2 + 0.015 * size**3) + (40 + 0.1 * size**2) * self.terms.values.size
+        equations = 10 * (len(self.gauss_context) * system.dynamics.cost + len(self.terms.roots) * system.outputs.cost)
         return 1e-9 * float(algebra + equations)
 
     def local_start(self, local: Floats) -> tuple[Floats, Floats]:
@@ -142,23 +184,21 @@ class Problem:
 
     def evaluate(self, point: Point) -> Evaluation:
         """Also sets the path's first node, in place, to the initial state that the point implies."""
-        system, path = self.system, point.path
-        unknown, theta_slope = self.theta.values_and_slopes(point.theta)
-        parameters = system.all_parameters(unknown)
+        system, path, terms = self.system, point.path, self.terms
+        theta = self.theta.expand(point.theta)
+        parameters = system.all_parameters(theta[..., VALUE].copy())
         starts = system.stated_start(self.start_context, parameters)
-        values, slopes = self.local_start(point.local)
-        energy, pull, curvature = self.local.energy(point.local)
-        root = np.sqrt(curvature) + (np.inf if self.held else 0.0)
-        starts[:, :, system.free, 0] = values
-        path[:, self.start_nodes] = starts[..., 0]
-        starts[..., 0] = 0.0
-        starts[:, :, system.free, 0] = slopes / root
+        pulls, roots, energy = np.empty(starts.shape[:3]), np.empty(point.local.shape), np.empty(len(path))
+        stages = np.empty(path.shape)
+        lay_starts(
+            *(self.local.expand(point.local), system.free, system.model.positive, self.held, self.start_nodes),
+            *(starts, path, pulls, roots, energy, stages),
+        )
         context = self._cell_context if system.softened else self.gauss_context
-        dynamics = (system.softened or system.dynamics).jets(context, self.gauss.read(path), parameters)
-        outputs = system.outputs.jets(self.reading_context, self.stations.read(path), parameters)
-        defects = np.empty_like(path)
-        measure_defects(self.mesh.widths, path, dynamics, defects)
-        return Evaluation(theta_slope, dynamics, outputs, starts, defects, energy.sum(1), root, pull / root)
+        dynamics = np.ascontiguousarray((system.softened or system.dynamics).jets(context, stages, parameters))
+        outputs = np.ascontiguousarray(system.outputs.jets(terms.context, terms.stations.read(path), parameters))
+        measure_defects(self.mesh.widths, path, dynamics, defects := stages)
+        return Evaluation(theta, dynamics, outputs, starts, defects, energy, roots, pulls)
 
     def ramping(self, expansion: Expansion) -> Bools:
         """The slots of a lone member in which a softened jump is under way."""
@@ -171,31 +211,40 @@ class Problem:
         return np.asarray(~same.reshape(len(self.mesh), -1).all(1))
 
     def expand(self, point: Point, evaluation: Evaluation | None = None) -> Expansion:
-        """An evaluation may be reused where only the noise levels have changed."""
-        evaluation = self.evaluate(point) if evaluation is None else evaluation
-        residuals, gains = np.zeros((2, len(point), *self.readings.shape))
-        misfit = evaluation.local_energy.copy()
-        for i, (family, rows) in enumerate(zip(self.families, self.channels)):
+        """An evaluation may be reused where only the noise levels have changed. A lone one serves all members."""
+        evaluation, terms = self.evaluate(point) if evaluation is None else evaluation, self.terms
+        residuals, gains = np.zeros((2, len(point), *terms.values.shape))
+        misfit = evaluation.local_energy + np.zeros(len(point))
+        if self.is_normal:
+            given = terms.values, terms.roots, terms.leftover, self.counts, evaluation.outputs, point.noise
+            weigh_normal(*given, residuals, gains, misfit)
+        for i, (family, rows) in enumerate(() if self.is_normal else zip(self.families, self.channels)):
             energy, residuals[:, rows, i], gains[:, rows, i] = family.expand(
                 self.readings[rows, i], evaluation.outputs[:, rows, i, 0], point.noise[:, i, None]
             )
             misfit += energy.sum(1)
-        return Expansion(point, evaluation, evaluation.defects / point.process[:, None], residuals, gains, misfit)
+        return Expansion(
+            point, evaluation, divide_by_level(evaluation.defects, point.process), residuals, gains, misfit
+        )
 
     def channel(self, expansion: Expansion, i: int) -> tuple[Floats, Floats, Floats]:
         """One output's readings, values and scale, as its family takes them."""
         rows = self.channels[i]
         return self.readings[rows, i], expansion.evaluation.outputs[:, rows, i, 0], expansion.point.noise[:, i, None]
 
+    def outputs_at(self, point: Point) -> Floats:
+        """Shape (members, readings, outputs)."""
+        parameters = self.system.all_parameters(self.theta.values(point.theta))
+        return self.system.outputs.values(self.reading_context, self.stations.read(point.path), parameters)
+
     def scores(self, expansion: Expansion) -> list[Floats]:
         """By output, the normal scores of a lone member's readings."""
-        return [family.score(*self.channel(expansion, i))[0] for i, family in enumerate(self.families)]
-
-    def held_forcing(self, expansion: Expansion) -> Floats:
-        """The forcing about which to expand. A huge one only says that the equations do not hold yet."""
-        held = expansion.forcing.clip(-_HELD_FORCING, _HELD_FORCING)
-        held[:, self.start_nodes[:, None], self.system.free] = expansion.evaluation.local_pull
-        return held
+        point = expansion.point
+        outputs = self.outputs_at(point) if self.is_pooled else expansion.evaluation.outputs[..., 0]
+        return [
+            family.score(self.readings[rows, i], outputs[0, rows, i], point.noise[0, i])
+            for i, (family, rows) in enumerate(zip(self.families, self.channels))
+        ]
 
     def log_z(self, evaluation: Evaluation) -> Floats:
         """The part of log Z that depends on the equations: the Jacobian of the defects in the nodes."""

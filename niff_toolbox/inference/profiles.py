@@ -60,7 +60,7 @@ def linearized_evidence(center: Center, indices: np.ndarray, coordinates: Floats
     outer = np.tile(center.outer, (len(coordinates), 1))
     outer[np.arange(len(outer)), indices] = coordinates
     parts = slices(len(outer), center.marginal.problem.batch_size)
-    return np.concatenate([np.empty(0), *(center.refactored(outer[part]).log_evidence for part in parts)])
+    return np.concatenate([np.empty(0), *(center.refactored(outer[part], kept=False).log_evidence for part in parts)])
 
 
 def scan(center: Center, index: int, pivot: float) -> Profile:
@@ -97,7 +97,7 @@ def scan_ridge(mode: Mode, rough: Profile) -> Profile:
             nearest = modes[min(modes, key=lambda value: abs(prior.value(value) - prior.value(coordinate)))].center
             outer = nearest.outer.copy()
             outer[index] = coordinate
-            modes[coordinate] = climb(Center(center.marginal, nearest.near(outer[None])), mode.free)
+            modes[coordinate] = climb(nearest.moved(outer), mode.free)
         return np.array([modes[value].log_mass for value in coordinates]) - prior.log_density(coordinates)
 
     high = float(prior.value(np.float64(rough.quantile(2.0))))
@@ -107,7 +107,7 @@ def scan_ridge(mode: Mode, rough: Profile) -> Profile:
     shifts = outer - center.outer
     shifts[:, index] = 0.0
     for row, shift in zip(outer, shifts):  # this part is added anew for each draw
-        shift[: center.marginal.n_theta] -= center.refactored(row[None]).theta[0]
+        shift[: center.marginal.n_theta] -= center.refactored(row[None], kept=False).theta[0]
     return Profile(index, prior, rough.pivot, *table, (prior.value(coordinates) ** 2, shifts))
 
 

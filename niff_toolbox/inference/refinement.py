@@ -8,13 +8,12 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_WEIGHTS, Mesh, Stations, unresolved_variance
-from .factor import Factor
-from .newton import JointStep
-from .problem import Evaluation, Expansion, Point, Problem
+from .newton import JointStep, linearized
+from .problem import Evaluation, Expansion, Problem
 from .survey import Survey, distinct_knots, divided
 
 _MOST_PARTS = 6
-_MANY_JOINTS = 20_000
+_SLOT_COST = 1e-5  # a slot that takes more seconds than this counts as several
 _CHECKPOINTS = np.array([0.3, 0.5])
 _WIDENING_FLOOR = 1e-3
 _ORDER = DEGREE + 1  # of the error inside a piece
@@ -54,8 +53,8 @@ class _Outcome:
     freedom: float
 
 
-def _outcome(problem: Problem, point: Point, checks: Stations) -> _Outcome:
-    joint = JointStep(Factor(problem, problem.expand(point)))
+def _outcome(joint: JointStep, checks: Stations) -> _Outcome:
+    problem, point = joint.factor.problem, joint.factor.expansion.point
     step, shape = joint.factor.step(joint.theta), (-1, len(_CHECKPOINTS), len(problem.scales))
     variance = joint.factor.state_covariances(checks, joint.covariance)[0].diagonal(0, 1, 2).clip(0)
     unresolved = unresolved_variance(checks.shares) * problem.mesh.widths[checks.slots]
@@ -72,13 +71,15 @@ def _outcome(problem: Problem, point: Point, checks: Stations) -> _Outcome:
 
 def _information(problem: Problem, expansion: Expansion) -> tuple[Floats, Floats]:
     """By slot and state: the readings' precision, and that weighted by the variance a polynomial lacks."""
-    stations, slopes = problem.stations, expansion.evaluation.outputs[0, :, :, 1 : 1 + len(problem.scales)]
+    terms, slopes = problem.terms, expansion.evaluation.outputs[0, :, :, 1 : 1 + len(problem.scales)]
+    stations = terms.stations
+    lacking = unresolved_variance(stations.shares) if terms.roughness is None else terms.roughness
     each = ((expansion.gains[0, :, :, None] * slopes) ** 2).sum(1)
 
     def by_slot(values: Floats) -> Floats:
         return np.column_stack([np.bincount(stations.slots, own, len(problem.mesh)) for own in values.T])
 
-    return by_slot(each), by_slot(unresolved_variance(stations.shares)[:, None] * each)
+    return by_slot(each), by_slot(lacking[:, None] * each)
 
 
 def _local_errors(mesh: Mesh, coarse: Evaluation, finer_mesh: Mesh, finer: Evaluation) -> Floats:
@@ -94,7 +95,7 @@ def _local_errors(mesh: Mesh, coarse: Evaluation, finer_mesh: Mesh, finer: Evalu
 
 def _tolerance(problem: Problem, freedom: float) -> float:
     """Accuracy is cheap on a small mesh, and matters most where process noise shapes the path."""
-    model, slots = problem.system.model, len(problem.mesh)
+    model, slots = problem.system.model, max(len(problem.mesh), problem.cost / _SLOT_COST)
     if not len(problem.theta) and all(isinstance(s, float) for s in (*model.noise, *model.process_noise)):
         return float(np.clip(0.003 * np.sqrt(slots / 5000), 0.003, 0.2))  # a few sweeps are all the work
     return float(np.clip(0.005 * np.sqrt(slots / 100), 0.005 if freedom > 0.1 else 0.03, 0.2))
@@ -113,12 +114,13 @@ def graded(mesh: Mesh, chosen: Bools) -> Mesh:
     return Mesh(knots)
 
 
-def estimate_error(problem: Problem, point: Point) -> MeshError:
-    """Take one Gauss-Newton step on the mesh and one on its halving, and compare where they lead."""
+def estimate_error(joint: JointStep) -> MeshError:
+    """Compare where a Gauss-Newton step leads with where one on the halved mesh does."""
+    problem, point = joint.factor.problem, joint.factor.expansion.point
     mesh, real = problem.mesh, problem.mesh.widths > 0
     halved = halving(mesh)
-    coarse = _outcome(problem, point, mesh.everywhere(_CHECKPOINTS))
-    finer = _outcome(*problem.on(halved, point), halved.locate(mesh.times(_CHECKPOINTS)))
+    coarse = _outcome(joint, mesh.everywhere(_CHECKPOINTS))
+    finer = _outcome(linearized(*problem.on(halved, point)), halved.locate(mesh.times(_CHECKPOINTS)))
 
     # A state known almost exactly, as at a stated start, is judged by its usual uncertainty.
     usual, least = coarse.variance[real].mean((0, 1)), (1e-5 * problem.scales) ** 2
@@ -183,9 +185,6 @@ def refined(problem: Problem, error: MeshError, target: float) -> Mesh:
         cuts = divided(own, np.where(already, 1, parts[pieces]))
         joints = experiment.timeline.signals.joints()
         added = np.r_[times[chosen], _snapped(cuts, np.union1d(times, joints))]
-        missing = np.setdiff1d(joints[(joints > 0) & (joints < own[-1])], own)
-        if _MANY_JOINTS < len(missing) < 8 * len(cuts):
-            added = missing  # Gauss points alias the corners of an input, and only a knot at each one ends that
         knots.append(distinct_knots(np.r_[own, added]))
     return Mesh(knots)
 
@@ -202,5 +201,4 @@ def _snapped(knots: Floats, marks: Floats) -> Floats:
 def most_slots(problem: Problem, survey: Survey) -> int:
     """A limit on refinement that keeps time and memory in proportion to the record."""
     rows = sum(max(len(e.times), len(e.timeline.signals.times)) for e in problem.experiments)
-    slot_bytes = 16 * DEGREE * len(problem.scales) * problem.row_width
-    return max(4 * max(rows, len(survey.mesh)), int(6e7 / slot_bytes))
+    return max(4 * max(rows, len(survey.mesh)), int(6e7 / problem.bytes_a_slot))

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats, slices
-from .factor import Factor
-from .newton import JointStep
+from .newton import linearized
 from .problem import Point, Problem
 from .refinement import halving
 from .survey import Survey
@@ -30,7 +29,7 @@ def _heights(problem: Problem, base: Point, i: int, values: Floats) -> Floats:
     for part in slices(len(values), problem.batch_size):
         trials = base.repeat(part.stop - part.start)
         trials.theta[:, i] = values[part]
-        joint = JointStep(Factor(problem, problem.expand(trials)))
+        joint = linearized(problem, trials, kept=False)
         overshoot = (np.abs(joint.theta[:, i]) - cells[part]).clip(0)
         heights[part] = joint.log_evidence - 0.5 * overshoot**2 / joint.covariance[:, i, i]
     return np.where(np.isfinite(heights), heights, -np.inf)
@@ -41,7 +40,7 @@ def _sweep(problem: Problem, point: Point, theta: Floats) -> list[tuple[float, P
     count = int(min(_BUDGET / (len(theta) * problem.cost), _MOST_VALUES))
     if count < _LEAST_VALUES:
         return []
-    here, base = JointStep(Factor(problem, problem.expand(point))), replace(point, theta=theta[None])
+    here, base = linearized(problem, point, kept=False), replace(point, theta=theta[None])
     even, peaks = np.linspace(-1, 1, count), []
     for i, prior in enumerate(problem.theta.priors):
         values = prior.coordinate(prior.quantile(special.ndtr(2 * even**3 + even)))

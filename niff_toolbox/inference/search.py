@@ -12,8 +12,7 @@ from ..progress import Report
 from ..randomness import even_normals
 from ..records.experiments import Experiment
 from .balance import Candidate, balance_on_fair_mesh, tightened
-from .factor import Factor
-from .newton import JointStep
+from .newton import JointStep, linearized
 from .problem import Point, Problem
 from .refinement import most_slots
 from .scan import leads
@@ -37,7 +36,7 @@ def _explains_little(found: Candidate, survey: Survey) -> bool:
         if len(readings := column[rows]):
             centers = np.array([[np.median(readings)], [readings.mean()]])
             white -= family.expand(readings, centers, spread)[0].sum(1).min()
-    return found.log_evidence < white + 0.25 * problem.present.sum()
+    return found.log_evidence < white + 0.25 * problem.n_readings
 
 
 def _rank(candidate: Candidate) -> tuple[bool, float]:
@@ -65,7 +64,7 @@ def _doubt(found: Candidate, survey: Survey) -> int:
         return 2
     learned = [level is None for level in model.process_noise]
     is_bent = found.freedom[n_outputs:][learned].sum() > 8
-    return int(is_bent or found.problem.present.sum() < _FEW_READINGS or _explains_little(found, survey))
+    return int(is_bent or found.problem.n_readings < _FEW_READINGS or _explains_little(found, survey))
 
 
 def _starts(
@@ -130,13 +129,10 @@ def rival_modes(found: list[Candidate], survey: Survey, report: Report) -> list[
     """The distinct modes that may hold a share of the posterior, among those found and their twins."""
     modes, joints = found[:1], list[JointStep]()
 
-    def linearized(candidate: Candidate) -> JointStep:
-        return JointStep(Factor(candidate.problem, candidate.problem.expand(candidate.point)))
-
     def consider(candidate: Candidate) -> None:
         if candidate.converged and candidate.log_evidence > max(m.log_evidence for m in modes) - _RIVAL_EVIDENCE:
-            joints.extend(map(linearized, modes[len(joints) :]))
-            joint = linearized(candidate)
+            joints.extend(linearized(mode.problem, mode.point) for mode in modes[len(joints) :])
+            joint = linearized(candidate.problem, candidate.point)
             if len(modes) < MOST_MODES and all(are_distinct(joint, other) for other in joints):
                 modes.append(candidate)
 

@@ -9,9 +9,10 @@ from scipy import special
 
 from ..arrays import Bools, Floats
 from ..lowering.fields import Field
+from ..model.coordinates import Coordinates
 from ..model.laws import Normal
 from ..model.noise import Family, NormalNoise
-from ..model.priors import Coordinates, Prior
+from ..model.priors import Prior
 from ..model.system import System
 from ..paths.piecewise import DEGREE, NODES
 from ..records.experiments import Experiment
@@ -116,14 +117,16 @@ def _smoothed(still: Problem, point: Point, seen: Bools) -> Point:
     """The path through the readings that changes least. This spoils ``still`` for other uses."""
     model = still.system.model
     still.system = still.system.with_dynamics(_Stillness(model.layout, len(seen)))
+    if still.is_normal:
+        return settle(still, point, tolerance=0.5, max_steps=30)[0].point
     _follow_guides(still, point)
     still.families = [_AboutReading(family) for family in model.families]
     bounded = [family.output_domain != "finite" for family in model.families]
     if any(bounded):
         if not model.positive[seen].all():
-            point = settle(still, point, tolerance=0.5, max_steps=30).point
+            point = settle(still, point, tolerance=0.5, max_steps=30)[0].point
         still.families = [own if keep else near for own, near, keep in zip(model.families, still.families, bounded)]
-    return settle(still, point, tolerance=0.5, max_steps=30).point
+    return settle(still, point, tolerance=0.5, max_steps=30)[0].point
 
 
 def _simulated(
@@ -144,7 +147,7 @@ def _simulated(
         paths.append(course.run(start, parameters, 0 * start, problem.scales, np.random.default_rng(0))[0, places])
     path = np.vstack(paths)
     point.path[0] = path
-    outputs = problem.evaluate(point).outputs[0, :, :, 0]
+    outputs = problem.outputs_at(point)[0]
     is_lively = 1 / 3 < np.nanmedian(outputs.std(0) / survey.spread) < 3
     if not (np.isfinite(path).all() and is_lively):
         return None
@@ -220,12 +223,14 @@ def starting_point(
 
 def _require_finite(problem: Problem, point: Point) -> None:
     model, evaluation = problem.system.model, problem.evaluate(point)
+    if np.isfinite(evaluation.defects).all() and np.isfinite(evaluation.outputs[..., 0]).all():
+        return
     faults = (
         (
             "outputs",
             model.outputs,
             problem.reading_context,
-            ~np.isfinite(evaluation.outputs[0, :, :, 0]) & problem.present,
+            ~np.isfinite(problem.outputs_at(point)[0]) & problem.present,
         ),
         ("dynamics", model.states, problem.gauss_context, ~np.isfinite(evaluation.defects[0])),
     )

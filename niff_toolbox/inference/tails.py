@@ -7,6 +7,7 @@ import numpy as np
 from ..paths.piecewise import Mesh
 from .importance import Correction
 from .marginal import Marginal
+from .newton import linearized
 from .refinement import estimate_error, halving, refined
 
 _TAIL = 0.01
@@ -26,5 +27,5 @@ def error_in_tails(correction: Correction) -> tuple[float, Mesh | None]:
     worst = int(np.nan_to_num(errors, posinf=0).argmax())
     if not _TOLERANCE < errors[worst] < np.inf:
         return 0.0, None
-    error = estimate_error(marginal.problem, extremes.settled.point[[worst]])
+    error = estimate_error(linearized(marginal.problem, extremes.settled.point[[worst]]))
     return float(errors[worst]), refined(marginal.problem, error, min(error.tolerance, 0.02 * error.size))

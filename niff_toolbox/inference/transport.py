@@ -22,7 +22,7 @@ class Transport:
         self.n_outer = len(laplace.center.outer)
         self.size = self.n_outer + starts * laplace.center.point.local.size
         if starts:
-            self.marginal = Marginal(self.marginal.problem.with_held_starts(), self.marginal.levels)
+            self.marginal = Marginal(self.marginal.problem.but(held=True), self.marginal.levels)
 
     def __call__(self, normals: Floats) -> tuple[Sample, Floats]:
         """The samples, and the log density of the normals.

@@ -11,8 +11,9 @@ from itertools import combinations, islice
 import numpy as np
 
 from ..arrays import Bools, Floats, slices
-from .factor import Factor, inverse_root, transposed
-from .newton import JointStep, Merit, backtrack
+from .factor import Factor
+from .newton import JointStep, Merit, backtrack, linearized
+from .passes import invert
 from .problem import Point, Problem
 
 _BUDGET = 1.0  # in the seconds of Problem.cost
@@ -87,17 +88,16 @@ def _survivors(here: JointStep, points: Point, held: Bools) -> Iterator[tuple[fl
     """Refit all but the held parameters, and give up early on the moves that the readings refuse."""
     problem, mode = here.factor.problem, here.factor.expansion.point
     least, spreads = here.energy_after(here.theta)[0], spreads_of(here)
-    expansion, allowance = problem.expand(points), 5.0 * problem.present.sum()
+    expansion, allowance = problem.expand(points), 5.0 * problem.n_readings
     for taken in range(_STEPS):
         joint = JointStep(Factor(problem, expansion))
         free = ~held[:, :, None] & ~held[:, None, :]
-        root = inverse_root(np.where(free, joint.precision, np.eye(held.shape[1])))
-        theta = -np.einsum("bij,bj->bi", root @ transposed(root), np.where(held, 0.0, joint.gradient))
+        covariance = invert(np.where(free, joint.precision, np.eye(held.shape[1])))[1]
+        theta = -np.einsum("bij,bj->bi", covariance, np.where(held, 0.0, joint.gradient))
         excess = joint.energy_after(theta) - least
         theta /= np.max(np.abs(theta) / problem.theta.longest_step, 1, initial=1.0, keepdims=True)
         step = joint.factor.step(theta)
-        merit = Merit(problem, step, with_theta=True)
-        start = merit(expansion)
+        start = Merit(step, with_theta=True)(expansion)
         gain = start - joint.energy_after(theta)
         gaps = unknowns_of(problem, step.applied(expansion.point)) - unknowns_of(problem, mode)
         is_away = (np.abs(gaps) > _DISTINCT * spreads).any(1)
@@ -106,8 +106,10 @@ def _survivors(here: JointStep, points: Point, held: Bools) -> Iterator[tuple[fl
             yield float(excess[member]), expansion.point[[member]]
         if not (going := alive & ~done).any():
             return
-        merit.knees, held, allowance = merit.knees[going], held[going], allowance / 5
-        expansion = backtrack(problem, expansion[going], step[going], merit, start[going], gain[going])[0]
+        step, held, allowance = step[going], held[going], allowance / 5
+        expansion = backtrack(problem, expansion[going], step, Merit(step, with_theta=True), start[going], gain[going])[
+            0
+        ]
 
 
 def twins(problem: Problem, point: Point) -> list[Point]:
@@ -115,7 +117,7 @@ def twins(problem: Problem, point: Point) -> list[Point]:
     affordable = int(_BUDGET / (3 * problem.cost))
     if not affordable:
         return []
-    here = JointStep(Factor(problem, problem.expand(point)))
+    here = linearized(problem, point)
     moves = [*islice(_moved_parameters(here), affordable), *islice(_mirrored_states(here), affordable)]
     found: list[tuple[float, Point]] = []
     for part in slices(len(moves), problem.batch_size):

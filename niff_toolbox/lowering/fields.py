@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Bools, Floats
-from .graph import Program, with_jacobian
+from .graph import Program, is_affine, with_jacobian
 from .native import Routine, compile_program
 
 
@@ -34,10 +34,11 @@ class Field(ABC):
 
     route: str
     cost: float  # rough time a point, in units of a native evaluation
+    is_affine = False  # in the states, with no use of time or inputs
 
     def __init__(self, layout: Layout, size: int) -> None:
         self.layout, self.size = layout, size
-        self.used: Bools = np.ones(self.width - 1, bool)  # the states and unknown parameters that may matter
+        self.pattern: Bools = np.ones((size, self.width - 1), bool)  # the slopes that may not be zero
 
     @abstractmethod
     def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:
@@ -50,6 +51,11 @@ class Field(ABC):
     @property
     def width(self) -> int:
         return 1 + self.layout.n_states + len(self.layout.unknown)
+
+    @property
+    def used(self) -> Bools:
+        """The states and unknown parameters that may matter."""
+        return np.asarray(self.pattern.any(0))
 
     @contextmanager
     def routine(self, jets: bool) -> Iterator[Any]:
@@ -90,17 +96,14 @@ class NativeField(Field):
         variables = [("state", i) for i in range(layout.n_states)]
         self.jet_program = with_jacobian(program, variables + [("parameter", i) for i in layout.unknown])
         nonzero = [self.jet_program.nodes[i] != ("constant", 0.0) for i in self.jet_program.results]
-        self.used = np.asarray(np.reshape(nonzero, (self.size, -1))[:, 1:].any(0))
+        self.pattern, self.is_affine = np.reshape(nonzero, (self.size, -1))[:, 1:], is_affine(program)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeField, (self.layout, self.program)
 
     def _compile(self, program: Program) -> Any:
         layout = self.layout
-        compiled = compile_program(program, layout.n_context, layout.n_states, layout.n_parameters)
-        routine: Any = Routine(compiled.address)
-        routine.owner = compiled
-        return routine
+        return compile_program(program, layout.n_context, layout.n_states, layout.n_parameters)
 
     @cached_property
     def _values(self) -> Any:

@@ -166,6 +166,20 @@ class Graph:
         return Program(nodes, tuple(renumbered[result] for result in results))
 
 
+def is_affine(program: Program) -> bool:
+    """Whether the results are straight lines in the states, whatever the time and the inputs."""
+    degrees: list[float] = []
+    for operation, *operands in program.nodes:
+        own = [degrees[operand] for operand in operands] if operation in PRIMITIVES else []
+        if not own:
+            degrees.append({"state": 1, "context": math.inf}.get(operation, 0))
+        elif operation in ("add", "sub", "neg", "mul") or (operation == "div" and not own[1]):
+            degrees.append(sum(own) if operation == "mul" else max(own))
+        else:
+            degrees.append(math.inf if any(own) else 0)
+    return all(degrees[result] <= 1 for result in program.results)
+
+
 def with_jacobian(program: Program, variables: Sequence[Node]) -> Program:
     """A program that gives each result followed by its derivative in each variable (forward mode)."""
     graph = Graph()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,6 @@ from ..lowering.functions import FUNCTIONS
 from ..lowering.graph import Graph
 from .expressions import Parser
 from .laws import AboveZero, Beta, Gamma, HalfCauchy, Law, Normal, Uniform
-
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_DIFFERENCE = 1e-3
-_LEAST_CURVATURE = 1e-2
 
 
 class Prior:
@@ -109,45 +105,6 @@ class Prior:
 
     def above_zero(self) -> Prior:
         return self if self.is_nonnegative else Prior(AboveZero(self.law))
-
-
-class Coordinates:
-    """Independent priors side by side. Arrays hold one coordinate for each along their last axis."""
-
-    def __init__(self, priors: Sequence[Prior]) -> None:
-        self.priors = tuple(priors)
-        self._center = np.array([prior.center for prior in priors])
-        self._spread = np.array([prior.spread for prior in priors])
-        self._logarithmic = [i for i, prior in enumerate(priors) if prior.logarithmic and prior.is_gaussian]
-        self._others = [(i, prior) for i, prior in enumerate(priors) if not prior.is_gaussian]
-        self.longest_step = np.array([prior.longest_step for prior in priors])
-
-    def __len__(self) -> int:
-        return len(self.priors)
-
-    def values_and_slopes(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        values = self._center + self._spread * coordinates
-        slopes = self._spread + np.zeros_like(coordinates)
-        if self._logarithmic:
-            values[..., self._logarithmic] = grown = np.exp(values[..., self._logarithmic])
-            slopes[..., self._logarithmic] *= grown
-        for i, prior in self._others:
-            values[..., i], slopes[..., i] = prior.value_and_slope(coordinates[..., i])
-        return values, slopes
-
-    def values(self, coordinates: Floats) -> Floats:
-        return self.values_and_slopes(coordinates)[0]
-
-    def energy(self, coordinates: Floats) -> tuple[Floats, Floats, Floats]:
-        """Minus the log density, summed over the last axis; its slopes; and curvatures kept positive."""
-        energy = 0.5 * coordinates**2 + _LOG_ROOT_TWO_PI
-        slope, curvature = coordinates.copy(), np.ones_like(coordinates)
-        for i, prior in self._others:
-            stencil = np.add.outer([-_DIFFERENCE, 0.0, _DIFFERENCE], coordinates[..., i])
-            below, middle, above = -prior.log_density(stencil)
-            energy[..., i], slope[..., i] = middle, (above - below) / (2 * _DIFFERENCE)
-            curvature[..., i] = np.maximum((above - 2 * middle + below) / _DIFFERENCE**2, _LEAST_CURVATURE)
-        return energy.sum(-1), slope, curvature
 
 
 def loguniform(a: float, b: float) -> Prior:

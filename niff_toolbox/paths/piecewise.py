@@ -18,14 +18,14 @@ DEGREE = 3  # a few loops over the nodes are written out, for speed
 NODES = (np.r_[-1, legendre.Legendre.basis(DEGREE).deriv().roots(), 1] + 1) / 2
 GAUSS_POINTS, GAUSS_WEIGHTS = (legendre.leggauss(DEGREE)[0] + 1) / 2, legendre.leggauss(DEGREE)[1] / 2
 _MONOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
-_LAGRANGE = np.array([np.prod(node - np.delete(NODES, i)) for i, node in enumerate(NODES)])
+LAGRANGE = np.array([np.prod(node - np.delete(NODES, i)) for i, node in enumerate(NODES)])
 
 
 def basis(shares: Floats) -> Floats:
     """The weight of each node in the value at each share."""
     # Lagrange's product form is exact at the nodes, so a state cannot leak from one experiment to the next.
     a, b, c, d = shares - NODES[:, None]
-    return np.column_stack([b * c * d, a * c * d, a * b * d, a * b * c]) / _LAGRANGE
+    return np.column_stack([b * c * d, a * c * d, a * b * d, a * b * c]) / LAGRANGE
 
 
 def basis_slope(shares: Floats) -> Floats:
@@ -44,7 +44,7 @@ def brownian_modes(shares: Floats, degrees: range) -> Floats:
     )
 
 
-_UNRESOLVED = np.polyfit(
+UNRESOLVED = np.polyfit(
     _SHARES := np.linspace(0, 1, 2 * DEGREE + 1),
     _SHARES - (brownian_modes(_SHARES, range(DEGREE)) ** 2).sum(1),
     2 * DEGREE,
@@ -53,7 +53,7 @@ _UNRESOLVED = np.polyfit(
 
 def unresolved_variance(shares: Floats) -> Floats:
     """The variance of unit Brownian motion on a unit piece that the piece's polynomial cannot hold."""
-    return np.where((shares > 0) & (shares < 1), np.polyval(_UNRESOLVED, shares), 0.0).clip(0)
+    return np.where((shares > 0) & (shares < 1), np.polyval(UNRESOLVED, shares), 0.0).clip(0)
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Mesh:
         return self.stations(np.repeat(np.arange(len(self)), len(shares)), everywhere)
 
     def integrated(self, defects: Floats) -> Floats:
-        """The running integral, as a path, of a rate given as ``sweeps.measure_defects`` weights it."""
+        """The running integral, as a path, of a rate given as ``passes.measure_defects`` weights it."""
         slots = defects.reshape(len(defects), len(self), DEGREE, -1)
         rises = np.sqrt(self.widths)[:, None, None] * (_INTEGRALS @ slots)
         return (rises + (np.cumsum(rises[:, :, -1], 1) - rises[:, :, -1])[:, :, None]).reshape(defects.shape)

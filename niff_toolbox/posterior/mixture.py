@@ -71,7 +71,8 @@ class PathMixture(Posterior):
 
     @property
     def process_freedom(self) -> float:
-        anchors = self.anchors[:: -(-len(self.anchors) // min(8, self.problem.batch_size))]
+        count = len(self.anchors)
+        anchors = self.anchors[np.arange(0, count, -(-count // min(8, self.problem.batch_size)))]
         factor = Factor(self.problem, self.problem.expand(anchors))
         freedom = factor.balance(factor.expansion.forcing)[1][:, len(self.system.model.outputs) :]
         return float(np.median(freedom.sum(1)))

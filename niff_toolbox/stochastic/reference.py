@@ -16,10 +16,9 @@ from ..field.curvature import Assembly
 from ..field.energy import Energy
 from ..field.points import Batch
 from ..field.unknowns import Unknowns
-from ..inference.factor import Factor
 from ..inference.laplace import fit_laplace
 from ..inference.levels import Levels, rescaled
-from ..inference.newton import JointStep
+from ..inference.newton import JointStep, linearized
 from ..inference.search import search
 from ..inference.survey import survey
 from ..model.priors import Prior
@@ -137,7 +136,7 @@ class Reference:
 
     @cached_property
     def _joint(self) -> JointStep:
-        return JointStep(Factor(self.problem, self.problem.expand(self.point)))
+        return linearized(self.problem, self.point)
 
     def shortfall(self, energy: Energy, batch: Batch, mode: Mode, normalized: bool) -> str | None:
         """How the fit on another path falls short of this one, if it plainly does."""
@@ -146,7 +145,7 @@ class Reference:
         outer.noise[:] = self.point.noise
         paths = [unknowns.path(mode.z[None], e, read.design) for e, (_, read) in enumerate(batch)]
         misfits = [energy.misfits(read, path, outer).residuals[0] for (_, read), path in zip(batch, paths)]
-        fair = np.maximum((joint.factor.expansion.residuals[0] ** 2).sum(0), problem.present.sum(0) + 10)
+        fair = np.maximum((problem.unpooled.expand(self.point).residuals[0] ** 2).sum(0), problem.counts + 10)
         ratios = np.sqrt((np.vstack(misfits) ** 2).sum(0) / fair)
         if ratios.max() > 1.5:
             return f"it misses the readings of {model.outputs[ratios.argmax()]!r} by {ratios.max():.2g} times as much"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ..inference.problem import Problem
 from ..inference.start import parameter_coordinates
-from ..model.priors import Coordinates
+from ..model.coordinates import Coordinates
 from ..model.system import System
 from ..paths.piecewise import Mesh
 from ..records.experiments import Experiment
