@@ -78,13 +78,8 @@ class FilterEstimator(StateEstimator):
                 lambda report: self._infer(System(model), experiments, rng, report, True), rng, table, X, y
             )
         earlier, rng = self._posterior, generator(self._seed)
-        if self.model != self._fitted_model:
-            raise ValueError("the model has changed since the last fit, so partial_fit cannot go on: use fit")
+        table, readings = self._later_rows(X, y)
         self._check_settings(earlier.system, streaming=True)
-        table = self._read(X)
-        if self._epochs and not table.epochs:
-            raise TypeError("X holds plain numbers, but the times of the fit were date-times")
-        readings = read_y(model, y, len(table.times), may_be_empty=True)
         legs = later_legs(earlier.setting, earlier.tracks, table, readings)
         added = int((~np.isnan(readings)).any(1).sum())
         rows, streamed = (self.diagnostics_[key] + added for key in ("rows", "streamed_rows"))

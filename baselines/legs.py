@@ -76,18 +76,13 @@ def next_timeline(last: Leg, table: Table) -> Timeline:
 def later_legs(setting: Setting, tracks: Tracks, table: Table, readings: Floats) -> list[Leg]:
     """A leg for each experiment in a table of new rows."""
     legs = []
-    for label, rows in table.rows.items():
+    for label in table.rows:
         if label not in tracks:
             timeline = new_timeline(setting.system.model, table, label)
             legs.append(make_leg(setting, sorted_experiment(timeline, table, readings)))
             continue
         last = tracks[label][-1]
-        for row in rows[last.timeline.elapsed(table) < last.edges[-1]][:1]:
-            raise ValueError(
-                f"partial_fit takes later rows only, but the time {table.times[row]:.12g} in row {row} is "
-                f"before the last fitted reading{last.timeline.where}, at "
-                f"{last.timeline.start + last.edges[-1]:.12g}. Use fit on all the rows."
-            )
+        last.timeline.require_later(table, last.edges[-1])
         experiment = sorted_experiment(next_timeline(last, table), table, readings)
         legs.append(make_leg(setting, experiment, last.edges[-1]))
     return legs

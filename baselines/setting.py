@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from niff_toolbox.arrays import Floats
-from niff_toolbox.inference.levels import Levels, levels_of, rescaled
-from niff_toolbox.inference.problem import Point, Problem
+from niff_toolbox.inference.levels import Levels, rescaled
+from niff_toolbox.inference.problem import Point, Problem, levels_of
 from niff_toolbox.inference.start import parameter_coordinates, starting_point, wide_prior
 from niff_toolbox.inference.survey import Survey, survey
 from niff_toolbox.model.coordinates import Coordinates

@@ -12,6 +12,10 @@ Report = Callable[[str, float], None]  # what is being done, and the share of th
 _PATIENCE = 2.0  # seconds
 
 
+def silent(stage: str, share: float) -> None:
+    """A report that nobody sees."""
+
+
 def _is_watched() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
@@ -24,7 +28,7 @@ def progress_bar(setting: Any) -> Iterator[Report]:
     if setting not in ("auto", True, False):
         raise ValueError(f"progress must be 'auto', True or False, not {setting!r}")
     if not (_is_watched() if setting == "auto" else setting):
-        yield lambda stage, share: None
+        yield silent
         return
     from tqdm import tqdm
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numbers
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 from scipy.stats import qmc
 
 from .arrays import Floats
 
-_SOBOL_DIMENSIONS = 64
+_SOBOL_DIMENSIONS, _SOBOL_BITS = 64, 30
 
 
 def generator(random_state: Any) -> np.random.Generator:
@@ -23,12 +24,20 @@ def generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+@lru_cache(maxsize=32)
+def _sobol(dimensions: int, bits: int) -> np.ndarray:
+    points = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=0).random_base2(bits)
+    return (points * 2**_SOBOL_BITS).astype(np.uint32)
+
+
 def even_levels(count: int, dimensions: int, rng: np.random.Generator) -> Floats:
-    """Uniform draws that cover the cube more evenly than chance would (scrambled Sobol points)."""
+    """Uniform draws that cover the cube more evenly than chance would (Sobol points, with a random digital shift)."""
     even = min(dimensions, _SOBOL_DIMENSIONS)
-    levels = rng.random((count, dimensions))
+    levels = np.empty((count, dimensions))
+    levels[:, even:] = rng.random((count, dimensions - even))
     if even:
-        levels[:, :even] = qmc.Sobol(even, rng=rng).random_base2(max(count - 1, 1).bit_length())[:count]
+        shift = rng.integers(2**_SOBOL_BITS, size=even, dtype=np.uint32)
+        levels[:, :even] = (_sobol(even, max(count - 1, 1).bit_length())[:count] ^ shift) / 2**_SOBOL_BITS
     return levels.clip(1e-9, 1 - 1e-9)
 
 
@@ -41,7 +50,12 @@ def matched(normals: Floats) -> Floats:
     if count < 2 * dimensions + 2:
         return centred / centred.std(0)
     root = np.linalg.cholesky(centred.T @ centred / count)
-    return linalg.solve_triangular(root, centred.T, lower=True).T
+    return centred @ np.linalg.inv(root).T
+
+
+def mirrored(values: Floats, count: int, about: float = 0.0) -> Floats:
+    """Each row followed by its mirror image, up to ``count`` rows. That steadies a mean."""
+    return np.stack([values, 2 * about - values], 1).reshape(2 * len(values), *values.shape[1:])[:count]
 
 
 def even_normals(count: int, dimensions: int, rng: np.random.Generator) -> Floats:

@@ -63,6 +63,7 @@ CASES = {
     "cold": partial(NIFFEstimator, ROUGH, inference=NSVI.from_paper(n_steps=5), path=Fourier(3), beta_initial=1e3),
     "npsgld": partial(NIFFEstimator, ROUGH, inference=NPSGLD(n_steps=40, n_chains=2), path=RadialBasis(8, 0.2)),
     "network": partial(NIFFEstimator, ROUGH, inference="laplace", path=Fourier(2, 9.0) + ResidualNet(2, (3, 2))),
+    "stream": partial(NIFFEstimator, TANK, inference="laplace"),
     "ukf": partial(_filter, "UKFEstimator", TANK, alpha=0.2),
     "ekf": partial(_filter, "EKFEstimator", NOISY.replace(noise=0.05)),
     "smc2": partial(_filter, "ParticleFilterEstimator", EXACT, n_particles=100),
@@ -75,32 +76,40 @@ def fitted(case):
     few_draws = mock.patch("niff_toolbox.inference.importance._MOST_DRAWS", 200)  # keeps the files small
     with warnings.catch_warnings(), few_draws, mock.patch("baselines.particle.estimator._KEPT_CELLS", 0):
         warnings.simplefilter("ignore")  # these runs are too short to converge
-        return CASES[case](n_draws=64, random_state=0).fit(X, Y)
+        fit = CASES[case](n_draws=64, random_state=0).fit(X, Y)
+        with mock.patch.multiple("niff_toolbox.streaming.window", FULL_ROWS=10, KEPT_ROWS=9):
+            return fit.partial_fit(*(part[3:] for part in LATER)) if case == "stream" else fit
 
 
-def answers(fit):
+def queries(case):
+    """Run "a" of the stream has left its window."""
+    return QUERIES[QUERIES["run"] != "a"] if case == "stream" else QUERIES
+
+
+def answers(fit, case=None):
     """Every kind of result, as named arrays."""
-    draws = fit.sample(QUERIES, 5)
+    asked = queries(case)
+    draws = fit.sample(asked, 5)
     results = {
-        "predict": fit.predict(QUERIES, return_std=True),
-        "states": fit.predict_states(QUERIES, return_std=True),
-        "interval": fit.predict_interval(QUERIES, noise=True),
-        "simulate": fit.simulate(QUERIES, {"level": 2.0}, return_std=True),
+        "predict": fit.predict(asked, return_std=True),
+        "states": fit.predict_states(asked, return_std=True),
+        "interval": fit.predict_interval(asked, noise=True),
+        "simulate": fit.simulate(asked, {"level": 2.0}, return_std=True),
         "paths": draws.states,
         "draws": list(draws.parameters.values()),
         "summary": fit.summary(),
         "evidence": fit.log_evidence_,
     }
     if isinstance(fit, NIFFEstimator):
-        results["model_error"] = fit.predict_model_error(QUERIES, return_std=True)
+        results["model_error"] = fit.predict_model_error(asked, return_std=True)
     else:
-        results["filtered"] = fit.predict_states(QUERIES, return_std=True, filtered=True)
+        results["filtered"] = fit.predict_states(asked, return_std=True, filtered=True)
     return {name: np.array(values) for name, values in results.items()}
 
 
 if __name__ == "__main__":
     for case in (case for case in CASES if not (FOLDER / f"{case}.niff").exists()):
         fitted(case).save(FOLDER / f"{case}.niff")
-        mean, sd = fitted(case).set_params(n_draws=20_000).predict_states(QUERIES, return_std=True)
+        mean, sd = fitted(case).set_params(n_draws=20_000).predict_states(queries(case), return_std=True)
         expected = {"mean": mean.tolist(), "sd": sd.tolist(), "parameters": fitted(case).parameters_}
         (FOLDER / f"{case}.json").write_text(json.dumps(expected) + "\n")

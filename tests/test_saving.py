@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import torch
 from decay_record import DECAY, READINGS, TIMES
-from saved_fits import CASES, FOLDER, LATER, QUERIES, X, answers, fitted, rows
+from saved_fits import CASES, FOLDER, LATER, QUERIES, X, answers, fitted, queries, rows
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from torch import distributions as td
@@ -28,7 +28,7 @@ FILTERS = ["ukf", "ekf", "smc2", "liu-west"]
 CHILD = """
 import sys, numpy as np, baselines, niff_toolbox, saved_fits
 for path in sys.argv[1:]:
-    np.savez(path, **saved_fits.answers(niff_toolbox.load(path)))
+    np.savez(path, **saved_fits.answers(niff_toolbox.load(path), path))
 """
 
 
@@ -60,7 +60,7 @@ def test_every_kind_answers_exactly_alike_in_a_new_process(tmp_path):
     )
     for case in CASES:
         with np.load(tmp_path / f"{case}.npz") as found:
-            assert_same(found, answers(fitted(case)))
+            assert_same(found, answers(fitted(case), case))
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -68,7 +68,7 @@ def test_a_file_of_format_1_still_gives_its_answers(case):
     """Another release may draw otherwise, so the bounds are five standard errors of 2000 draws."""
     fit, expected = load(FOLDER / f"{case}.niff"), json.loads((FOLDER / f"{case}.json").read_text())
     assert fit.parameters_ == expected["parameters"]
-    mean, sd = fit.set_params(n_draws=2000).predict_states(QUERIES, return_std=True)
+    mean, sd = fit.set_params(n_draws=2000).predict_states(queries(case), return_std=True)
     spread = np.array(expected["sd"]) + 1e-6
     assert np.abs((mean - expected["mean"]) / spread).max() < 5 / math.sqrt(2000)
     assert np.abs((sd - expected["sd"]) / spread).max() < 5 / math.sqrt(2000)

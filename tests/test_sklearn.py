@@ -119,15 +119,15 @@ class AnyWidth:
         return super().fit(X, y)
 
 
-class AnyNIFF(AnyWidth, NIFFEstimator):
-    pass
-
-
 class AnyStream(AnyWidth):
     def partial_fit(self, X, y):
         if not hasattr(self, "parameters_"):
             self._widen(X)
         return super().partial_fit(X, y)
+
+
+class AnyNIFF(AnyStream, NIFFEstimator):
+    pass
 
 
 class AnyUKF(AnyStream, UKFEstimator):

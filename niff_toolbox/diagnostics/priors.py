@@ -15,6 +15,7 @@ from ..model.coordinates import Coordinates
 from ..model.laws import Normal
 from ..model.names import initial_name, noise_name
 from ..model.priors import Prior
+from ..progress import silent
 from .findings import Findings
 
 _CONFLICT = 4.0  # standard deviations
@@ -35,7 +36,7 @@ def _conflict(prior: Prior, coordinate: Floats, spread: float) -> tuple[float, b
     For a Gaussian pair this is their distance over the root of their summed variances. A value may come as
     near to a bound as it likes, so there only the likelihood's pull across the bound counts.
     """
-    normal = _normal(prior, prior.value(coordinate))
+    normal = float(coordinate) if prior.is_gaussian else _normal(prior, prior.value(coordinate))
     at_bound = bool(np.isfinite(prior.law.upper if normal > 0 else prior.law.lower))
     if abs(normal) < 1.5:
         return 0.0, at_bound
@@ -57,16 +58,17 @@ def _hidden_conflicts(found: Candidate, survey: Survey) -> dict[str, tuple[float
     """
     problem, model = found.problem, found.problem.system.model
     priors, values = problem.theta.priors, problem.theta.values(found.point.theta)[0]
-    suspects = [abs(_normal(prior, value)) > 0.5 for prior, value in zip(priors, values)]
     learned = [not isinstance(level, float) for level in model.process_noise]
-    if not any(suspects) or found.freedom[len(model.outputs) :][learned].sum() < 2 or problem.cost > _REFIT_COST:
+    if found.freedom[len(model.outputs) :][learned].sum() < 2 or problem.cost > _REFIT_COST:
+        return {}
+    if not any(suspects := [abs(_normal(prior, value)) > 0.5 for prior, value in zip(priors, values)]):
         return {}
     wider = Coordinates([_widened(prior) if suspect else prior for prior, suspect in zip(priors, suspects)])
     point = found.point.repeat(1)
     point.theta[0] = [prior.coordinate(value) for prior, value in zip(wider.priors, values)]
     freed = problem.but(theta=wider)
     try:
-        refit = balance_on_fair_mesh(freed, point, survey, lambda *_: None, loose=False)
+        refit = balance_on_fair_mesh(freed, point, survey, silent, loose=False)
     except FloatingPointError:
         return {}
     gain = refit.log_evidence - found.log_evidence

@@ -8,7 +8,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -18,7 +17,6 @@ from scipy import special
 from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
-from threadpoolctl import ThreadpoolController
 
 from ..arrays import Floats
 from ..exceptions import require_count, shorten
@@ -34,12 +32,15 @@ from ..randomness import even_levels, generator
 from ..records.experiments import Experiment, split_experiments
 from ..records.tables import Table, read_x, read_y
 from ..simulation.synthetic import named_numbers
+from ..workers import working
 from .display import Display
 
 if TYPE_CHECKING:
     from xarray import DataTree
 
-_SUMMARY_DRAWS = 2048
+
+def summary_draws(posterior: Posterior, rng: np.random.Generator) -> dict[str, Floats]:
+    return posterior.named(posterior.draw(2048, rng, joint=False))
 
 
 @dataclass
@@ -50,6 +51,7 @@ class Fitted:
     log_evidence: float
     diagnostics: dict[str, Any]
     doubts: list[Warning]
+    draws: dict[str, Floats] | None = None  # from summary_draws, if the method has needed them already
 
 
 @dataclass(frozen=True)
@@ -80,11 +82,6 @@ def require_level(level: Any) -> None:
         raise ValueError(f"level must be between 0 and 1, such as 0.9, not {shorten(level)}")
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, ABC):
     """The base of every estimator of a :class:`Model`."""
 
@@ -95,6 +92,7 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
     feature_names_in_: np.ndarray
     diagnostics_: dict[str, Any]
     _epochs: dict[Hashable, pd.Timestamp]
+    _fitted_model: Model
     _saved_as: ClassVar[str]  # its name in a saved fit, and among the entry points
 
     @abstractmethod
@@ -124,6 +122,15 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
         system = System(model)
         return self._adopt(lambda report: self._infer(system, experiments, rng, report), rng, table, X, y)
 
+    def _later_rows(self, X: Any, y: Any) -> tuple[Table, Floats]:
+        """What ``partial_fit`` adds to a fit."""
+        if self.model != self._fitted_model:
+            raise ValueError("the model has changed since the last fit, so partial_fit cannot go on: use fit")
+        table = self._read(X)
+        if self._epochs and not table.epochs:
+            raise TypeError("X holds plain numbers, but the times of the fit were date-times")
+        return table, read_y(self._posterior.system.model, y, len(table.times), may_be_empty=True)
+
     def _adopt(
         self,
         infer: Callable[[Report], Fitted],
@@ -135,11 +142,10 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
     ) -> Self:
         """Run an inference and keep its result. Nothing is changed before the last thing that can raise."""
         require_count("n_draws", self.n_draws, 2)
-        # The matrices are small: waking BLAS threads for them costs more than it saves.
-        with progress_bar(self.progress) as report, _thread_pools().limit(limits=1, user_api="blas"):
+        with progress_bar(self.progress) as report, working(getattr(self, "n_jobs", 1)):
             fitted = infer(report)
             posterior, system = fitted.posterior, fitted.posterior.system
-            summary = summarize(posterior.named(posterior.draw(_SUMMARY_DRAWS, rng, joint=False)))
+            summary = summarize(fitted.draws or summary_draws(posterior, rng))
         for doubt in fitted.doubts:
             warnings.warn(doubt, stacklevel=3)
 
@@ -148,7 +154,7 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
         self._seed = int(rng.integers(2**63))
         if not resumed:
             self._note_shapes(X, y)
-        self.parameters_ = summary["mean"].to_dict()
+        self.parameters_ = dict(zip(summary.index.tolist(), summary.to_numpy()[:, 0].tolist()))
         self.log_evidence_ = fitted.log_evidence
         routes = {"dynamics": system.dynamics.route, "outputs": system.outputs.route}
         remarks = {

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..model.values import require_known
 from ..records.columns import as_numbers, take_columns
 from ..records.tables import read_y
 from ..simulation.synthetic import named_numbers
+from ..workers import spread_out, working
 from .base import StateEstimator
 
 LEVEL = 0.9  # of the intervals whose coverage is scored
@@ -34,6 +36,7 @@ def compare(
     truth: Mapping[str, Any] | None = None,
     states: Any = None,
     test: tuple[Any, Any] | None = None,
+    n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Fit a clone of each named estimator, and give a row of scores for each.
 
@@ -51,6 +54,8 @@ def compare(
         The true states at ``X``. Adds ``state_rmse`` and ``state_coverage``, over all that are not NaN.
     test : (X, y), optional
         Readings held out. Adds ``test_rmse`` and ``test_log_density``, the mean for one reading.
+    n_jobs : int, optional
+        How many estimators to fit at once, in joblib's workers. Each worker's first time includes loading code.
 
     Returns
     -------
@@ -68,29 +73,35 @@ def compare(
     columns += ["state_rmse", "state_coverage"] * (states is not None)
     columns += ["test_rmse", "test_log_density"] * (test is not None)
 
-    rows, remarks = [], []
-    for estimator in estimators.values():
-        row: dict[str, float] = {}
-        error = None
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                fit, began = clone(estimator, safe=False), time.perf_counter()
-                fit.fit(X, y)
-                row["seconds"] = time.perf_counter() - began
-                inner, inner_X = _innermost(fit, X)
-                if isinstance(inner, StateEstimator):
-                    row["log_evidence"] = inner.log_evidence_
-                    row |= {} if values is None else _parameter_scores(inner, values)
-                    row |= {} if states is None else _state_scores(inner, inner_X, states)
-                row |= {} if test is None else _test_scores(fit, *test)
-            except Exception as failure:
-                error = f"{type(failure).__name__}: {failure}"
-        rows.append(row)
-        remarks.append((" ".join(dict.fromkeys(str(warning.message) for warning in caught)) or None, error))
+    with working(n_jobs):
+        trial = partial(_trial, X, y, values, states, test)
+        rows, remarks = map(list, zip(*spread_out(trial, list(estimators.values()), prefer="processes")))
     index = pd.Index(list(estimators), name="estimator", tupleize_cols=False)
     scores = pd.DataFrame(rows, index, columns, float)
     return pd.concat([scores, pd.DataFrame(remarks, index, ["warnings", "error"], object)], axis=1)
+
+
+def _trial(
+    X: Any, y: Any, values: Mapping[str, float] | None, states: Any, test: Any, estimator: Any
+) -> tuple[dict[str, float], tuple[str | None, str | None]]:
+    """One estimator's scores, its warnings and its error."""
+    row: dict[str, float] = {}
+    error = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit, began = clone(estimator, safe=False), time.perf_counter()
+            fit.fit(X, y)
+            row["seconds"] = time.perf_counter() - began
+            inner, inner_X = _innermost(fit, X)
+            if isinstance(inner, StateEstimator):
+                row["log_evidence"] = inner.log_evidence_
+                row |= {} if values is None else _parameter_scores(inner, values)
+                row |= {} if states is None else _state_scores(inner, inner_X, states)
+            row |= {} if test is None else _test_scores(fit, *test)
+        except Exception as failure:
+            error = f"{type(failure).__name__}: {failure}"
+    return row, (" ".join(dict.fromkeys(str(warning.message) for warning in caught)) or None, error)
 
 
 def _innermost(fit: Any, X: Any) -> tuple[Any, Any]:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Floats
@@ -28,12 +30,18 @@ from ..posterior.blend import Blend
 from ..posterior.model_error import model_error
 from ..posterior.outer import posterior_of
 from ..progress import Report
+from ..randomness import generator
 from ..records.experiments import Experiment
 from ..stochastic.settings import NPSGLD, NSGLD, NSVI, Method
-from .base import Fitted, StateEstimator
+from ..streaming.window import next_window
+from .base import Fitted, StateEstimator, summary_draws
 
+_NEARLY_GAUSSIAN = 0.7  # the spread of the importance weights
+_FOLDED_TOO_SOON = (
+    "The stream's window is full, and its early rows were folded into a Gaussian while the posterior was far from "
+    "one, so later results may be wrong. Narrow the priors, or use fit on all the rows."
+)
 _METHODS = {"nsvi": NSVI, "npsgld": NPSGLD, "nsgld": NSGLD}
-_CHECKED_DRAWS = 512
 
 
 class NIFFEstimator(StateEstimator):
@@ -59,7 +67,8 @@ class NIFFEstimator(StateEstimator):
     n_draws : int
         The number of posterior draws behind predictions and intervals.
     n_jobs : int, optional
-        Has no effect: the engine runs on one thread.
+        Workers for restarts, importance draws and groups of experiments or chains, through joblib.
+        The result does not depend on it.
     progress : {"auto", True, False}
         "auto" shows a bar during long work, in a terminal or notebook only.
     random_state : int or NumPy generator, optional
@@ -139,6 +148,12 @@ class NIFFEstimator(StateEstimator):
             raise ValueError("give beta_initial or kernel, not both: a kernel replaces the Gaussian one")
         return np.array(betas)
 
+    def _uses_default_engine(self) -> bool:
+        is_plain = all(
+            setting is None for setting in (self.path, self._initial_betas(self._declaration()), self.kernel)
+        )
+        return is_plain and isinstance(self._method(), str) and self.partition != "nested"
+
     def _infer(
         self, system: System, experiments: Sequence[Experiment], rng: np.random.Generator, report: Report
     ) -> Fitted:
@@ -152,9 +167,10 @@ class NIFFEstimator(StateEstimator):
         if (method, self.partition) == ("laplace", "nested"):
             raise ValueError("partition='nested' needs an inner loop: use inference='nsvi' or 'npsgld'")
         system.normalized = self.partition != "none"
+        rows = sum(len(experiment.times) for experiment in experiments)
         experiments, findings = without_stuck_readings(system.model, experiments)
-        is_plain = all(setting is None for setting in (self.path, betas, self.kernel))
-        if is_plain and isinstance(method, str) and self.partition != "nested":
+        findings.facts["rows"] = rows
+        if self._uses_default_engine():
             result = infer(system, experiments, method == "auto", rng, report)
             posterior, main = posterior_of(result, rng), result.peaks[0]
             evidence = result.log_evidence if system.normalized else math.nan
@@ -171,8 +187,45 @@ class NIFFEstimator(StateEstimator):
             posterior, evidence = WeightPosterior(found), found.log_evidence
             findings, information = findings + Findings(found.diagnostics, found.doubts), None
         largest = posterior.modes[0] if isinstance(posterior, Blend) else posterior
-        findings += separability(largest, largest.named(largest.draw(_CHECKED_DRAWS, rng, joint=False)), information)
-        return Fitted(posterior, evidence, findings.facts, findings.doubts)
+        findings += separability(largest, draws := summary_draws(largest, rng), information)
+        return Fitted(posterior, evidence, findings.facts, findings.doubts, draws if largest is posterior else None)
+
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Take in later rows, or new experiments, at a cost that does not grow with the rows before.
+
+        Beyond 2000 rows, all but the last 1000 and the new ones are folded into a prior, and can no longer be
+        predicted. A call that fails leaves the earlier fit as it was.
+        """
+        is_fitted = self.__sklearn_is_fitted__()
+        if not self._uses_default_engine() or (is_fitted and "partition" in self.diagnostics_):
+            raise ValueError(
+                "partial_fit needs the default engine: leave path, beta_initial and kernel out, "
+                "and let inference be 'auto' or 'laplace'"
+            )
+        if not is_fitted:
+            return self.fit(X, y)
+        (table, readings), earlier, facts = self._later_rows(X, y), self._posterior, self.diagnostics_
+        fixed = [
+            [level for level in own.process_noise if isinstance(level, float)]
+            for own in (self._declaration(), earlier.system.model)
+        ]
+        if fixed[0] != fixed[1] or earlier.system.normalized != (self.partition != "none"):
+            raise ValueError("beta or partition has changed since the last fit, so partial_fit cannot go on: use fit")
+        rng, rows = generator(self._seed), facts.get("rows", 0)
+        is_gaussian = facts["converged"] and facts["modes"] == 1 and not facts["laplace_error"] > _NEARLY_GAUSSIAN
+
+        def infer(report: Report) -> Fitted:
+            with np.errstate(all="ignore"):
+                window = next_window(earlier, table, readings, rows, is_gaussian)
+            fitted = self._infer(window.system, window.experiments, rng, report)
+            fitted.posterior, fitted.log_evidence = window.posterior(fitted.posterior, fitted.log_evidence)
+            total = rows + int((~np.isnan(readings)).any(1).sum())
+            if window.has_moved and not is_gaussian:
+                fitted.doubts.append(ConvergenceWarning(_FOLDED_TOO_SOON))
+            fitted.diagnostics |= {"rows": total, "window_rows": fitted.diagnostics["rows"]}
+            return replace(fitted, draws=None) if window.system.past else fitted
+
+        return self._adopt(infer, rng, table, X, y, resumed=True)
 
     def predict_model_error(self, X: Any, return_std: bool = False) -> Any:
         """The posterior mean of ``x' − f``, shape (rows, states): what each equation lacks, in its own units.

@@ -13,7 +13,7 @@ from ..progress import Report
 from .levels import with_levels
 from .newton import JointStep, descend
 from .problem import Point, Problem
-from .refinement import MeshError, estimate_error, most_slots, refined
+from .refinement import MeshError, estimate_error, is_affordable, refined
 from .schedule import Schedule
 from .survey import Survey
 
@@ -110,7 +110,7 @@ def balance_on_fair_mesh(
         if error.size < survey.fair_mesh_error:
             break
         mesh = refined(problem, error, 0.1 * survey.fair_mesh_error)
-        if len(mesh) > share * most_slots(problem, survey):
+        if not is_affordable(mesh, problem, survey, share):
             return replace(found, finer=mesh)
         problem, point = problem.on(mesh, found.point)
     return found

@@ -51,7 +51,7 @@ class Result:
 
     @property
     def log_evidence(self) -> float:
-        return float(special.logsumexp([peak.log_evidence for peak in self.peaks]))
+        return float(np.logaddexp.reduce([peak.log_evidence for peak in self.peaks]))
 
     @property
     def shares(self) -> Floats:

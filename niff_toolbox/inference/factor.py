@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Batch, Floats, Ints
-from ..model.coordinates import SLOPE
+from ..model.coordinates import SLOPE, VALUE
 from ..paths.piecewise import DEGREE, Stations
-from .passes import sums_of_squares
-from .problem import Expansion, Point, Problem
+from .passes import in_coordinates, sums_of_squares
+from .problem import Expansion, Point, Problem, levels_of
 
 _NO_NOISE = np.empty((0, 0))
 
@@ -47,19 +47,27 @@ class Factor:
         stores = np.empty((2, rows, problem.sweeps.width))
         reduced, log_determinant = np.empty((members, k + 1, k + 1)), np.empty(members)
         problem.sweeps.eliminate(
-            *(members, len(problem.mesh), len(problem.experiments), int(kept), int(len(evaluation) > 1)),
+            *(
+                members,
+                len(problem.mesh),
+                len(problem.experiments),
+                int(kept),
+                int(len(evaluation) > 1),
+                evaluation.pasts.size,
+            ),
             *(problem.mesh.widths, stations.offsets, stations.weights, np.ascontiguousarray(point.process)),
-            *(evaluation.dynamics, evaluation.starts, expansion.forcing, evaluation.pulls),
+            *(evaluation.dynamics, evaluation.starts, expansion.forcing, evaluation.pulls, evaluation.pasts),
             *(evaluation.outputs, expansion.residuals, expansion.gains),
             *(stores[0], stores[1], reduced, log_determinant),
         )
         if kept:
             self.transfers, self.pivots = stores
-        self.theta_slope = slope = evaluation.theta[..., SLOPE]
-        self.curvature = reduced[:, :k, :k] * slope[:, :, None] * slope[:, None, :]
-        self.gradient = reduced[:, :k, k] * slope
+        if problem.system.past is not None:
+            reduced[:, :k, k] += problem.system.past.tilt(levels_of(point))
+        self.theta_slope = evaluation.theta[..., SLOPE]
+        self.gradient, self.curvature = in_coordinates(reduced, evaluation.theta)
         self.energy = expansion.misfit + 0.5 * reduced[:, k, k]
-        self.log_volume = problem.local_log_volume(evaluation) - 0.5 * log_determinant
+        self.log_volume = evaluation.local_volume - 0.5 * log_determinant
         if not problem.system.normalized:
             self.log_volume += problem.log_z(evaluation)
 
@@ -155,4 +163,8 @@ class Factor:
                 *problem.channel(expansion, i), expansion.residuals[:, rows, i], shares[:, rows, i]
             )
             up[:, i], down[:, i] = (pull.sum(1) for pull in pulls)
-        return np.concatenate([up, sums_of_squares(forcing)], 1), np.concatenate([down, leverage], 1)
+        up, down = np.concatenate([up, sums_of_squares(forcing)], 1), np.concatenate([down, leverage], 1)
+        if (past := problem.system.past) is None:
+            return up, down
+        upward, downward = past.pulls(levels_of(expansion.point), expansion.evaluation.theta[..., VALUE])
+        return up + upward, down + downward

@@ -16,6 +16,8 @@ from scipy import linalg, special
 from ..arrays import Floats, slices
 from ..progress import Report
 from ..randomness import even_levels
+from ..workers import spread_out
+from .bends import find_bends
 from .laplace import Laplace
 from .marginal import Marginal, Sample
 from .problem import COSTLY
@@ -107,65 +109,95 @@ class Correction:
     marginal: Marginal | None = None
 
 
+def _standard(size: int, freedom: float) -> _Proposal:
+    return _Proposal(np.ones(1), np.zeros((1, size)), np.eye(size)[None], freedom)
+
+
+class _Sampler:
+    """All the draws so far along one map. ``log_weights`` holds each against all the proposals."""
+
+    def __init__(self, transport: Transport, budget: float, rng: np.random.Generator, report: Report) -> None:
+        self.transport, self.rng, self.report = transport, rng, report
+        self.cost = _STEPS_A_DRAW * transport.marginal.problem.cost
+        self.affordable = int(min(budget / self.cost, _MOST_DRAWS))
+        self.wanted = float(np.clip(0.15 / self.cost, 300, 1500))  # effective draws
+        self.samples, self._proposals = list[Sample](), list[tuple[int, _Proposal]]()
+        self.points = np.empty((0, transport.size))
+        self.log_weights = self._targets = self._proposed = np.empty(0)
+
+    def extend(self, proposal: _Proposal, count: int) -> None:
+        fresh, problem = proposal.draw(count, self.rng), self.transport.marginal.problem
+        batches = [fresh[part] for part in slices(count, problem.batch_size)]
+        for sample, heights in (map if problem.shares else spread_out)(self.transport, batches):
+            self.samples.append(sample)
+            self._targets = np.concatenate([self._targets, heights])
+            self.report("checking the posterior", 0.6 + 0.4 * len(self._targets) / max(self.affordable, count))
+        earlier = [np.log(size) + own.log_density(fresh) for size, own in self._proposals] or np.empty((0, count))
+        self.points = np.vstack([self.points, fresh])
+        proposed = np.concatenate([self._proposed, np.logaddexp.reduce(earlier, 0)])
+        self._proposed = np.logaddexp(proposed, np.log(count) + proposal.log_density(self.points))
+        self._proposals.append((count, proposal))
+        self.log_weights = self._targets - self._proposed
+
+    @property
+    def log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.log_weights))
+
+    @property
+    def effective_size(self) -> float:
+        return _effective_size(_normalized(self.log_weights)) if np.isfinite(self.log_weights).any() else 0.0
+
+
 def correct(laplace: Laplace, rng: np.random.Generator, report: Report) -> Correction:
     if starts_need_sampling(laplace):
-        correction = _sampled(Transport(laplace, starts=True), _BUDGET / 2, rng, report)
+        correction = _corrected(Transport(laplace, starts=True), _BUDGET / 2, rng, report)
         if correction.spread < GOOD_SPREAD or correction.effective_size > 2 * FEW_DRAWS:
             return correction
-    return _sampled(Transport(laplace, starts=False), _BUDGET, rng, report)
+    return _corrected(Transport(laplace, starts=False), _BUDGET, rng, report)
 
 
-def _sampled(transport: Transport, budget: float, rng: np.random.Generator, report: Report) -> Correction:
-    laplace, marginal, n = transport.laplace, transport.marginal, transport.size
-    if not n:
-        return Correction(0.0, laplace.log_evidence)
-    cost = _STEPS_A_DRAW * marginal.problem.cost
-    affordable = int(min(budget / cost, _MOST_DRAWS))
-    wanted = np.clip(0.15 / cost, 200, 1500)
-    samples: list[Sample] = []
-    proposals: list[tuple[int, _Proposal]] = []
-    points, targets, proposed = np.empty((0, n)), np.empty(0), np.empty(0)
-
-    def extend(proposal: _Proposal, count: int) -> Floats:
-        """Draw more, and return the log weights of all the draws."""
-        nonlocal points, targets, proposed
-        fresh, heights = proposal.draw(count, rng), np.empty(count)
-        for part in slices(count, marginal.problem.batch_size):
-            report("checking the posterior", 0.6 + 0.4 * (len(points) + part.start) / max(affordable, count))
-            sample, heights[part] = transport(fresh[part])
-            samples.append(sample)
-        earlier = np.logaddexp.reduce(
-            [np.log(c) + p.log_density(fresh) for c, p in proposals] or np.empty((0, count)), 0
-        )
-        points, targets = np.vstack([points, fresh]), np.r_[targets, heights]
-        proposed = np.logaddexp(np.r_[proposed, earlier], np.log(count) + proposal.log_density(points))
-        proposals.append((count, proposal))
-        return targets - proposed
-
-    def standard(freedom: float) -> _Proposal:
-        return _Proposal(np.ones(1), np.zeros((1, n)), np.eye(n)[None], freedom)
-
-    # A first few draws settle the clear cases. Where draws are cheap, a smaller flaw is worth mending.
-    good = GOOD_SPREAD * (0.4 if wanted > 500 else 1.0)
-    if marginal.problem.cost > COSTLY:
+def _check(sampler: _Sampler) -> tuple[float, bool]:
+    """The spread of the weights under the Laplace fit, and whether it is small. A few draws settle clear cases."""
+    normal, evidence = _standard(sampler.transport.size, 1e6), sampler.transport.laplace.log_evidence
+    good = GOOD_SPREAD * (
+        0.4 if sampler.wanted > 500 else 1.0
+    )  # where draws are cheap, a smaller flaw is worth mending
+    if sampler.transport.marginal.problem.cost > COSTLY:
         # A perfect approximation gives every draw its own evidence, so very few can show that it is nearly so.
-        misses = extend(standard(1e6), _FEWEST_DRAWS) + math.log(_FEWEST_DRAWS) - laplace.log_evidence
+        sampler.extend(normal, _FEWEST_DRAWS)
+        misses = sampler.log_weights + math.log(_FEWEST_DRAWS) - evidence
         if (spread := float(np.sqrt(np.mean(misses**2)))) < good / 3:
-            return Correction(spread, laplace.log_evidence + float(misses.mean()))
-    for count, bar in (((16 if affordable > 8 else 8) - len(points), good / 2), (min(affordable // 16, 48), good)):
-        log_weights = extend(standard(1e6), count) if count else targets - proposed
-        spread = float(_normalized(log_weights).std() * len(points)) if np.isfinite(log_weights).any() else math.inf
+            return spread, True
+    first = (16 if sampler.affordable > 8 else 8) - len(sampler.points)
+    for count, bar in ((first, good / 2), (min(sampler.affordable // 16, 48), good)):
+        if count:
+            sampler.extend(normal, count)
+        spread = (
+            float(_normalized(sampler.log_weights).std() * len(sampler.points)) if sampler.effective_size else math.inf
+        )
         if spread < bar:
-            return Correction(spread, float(special.logsumexp(log_weights)))
-    if affordable < 200 or not np.isfinite(log_weights).any():
+            return spread, True
+    return spread, False
+
+
+def _corrected(transport: Transport, budget: float, rng: np.random.Generator, report: Report) -> Correction:
+    laplace, sampler = transport.laplace, _Sampler(transport, budget, rng, report)
+    if not transport.size:
+        return Correction(0.0, laplace.log_evidence)
+    spread, is_good = _check(sampler)
+    if is_good:
+        return Correction(spread, sampler.log_evidence)
+    if sampler.affordable < 200 or not sampler.effective_size:
         return Correction(spread, laplace.log_evidence)
 
-    log_weights = extend(standard(20.0 if spread < 0.7 else 4.0), int(min(wanted, 256)))
-    while (size := _effective_size(_normalized(log_weights))) < wanted and len(points) < affordable:
-        needed = 1.1 * (wanted - size) * len(points) / size
-        count = int(min(np.clip(needed, 64, max(256, 0.6 * len(points))), affordable - len(points)))
-        log_weights = extend(_fitted(points, log_weights, rng), count)
+    if bends := find_bends(laplace.center):
+        sampler = _Sampler(Transport(laplace, transport.size > transport.n_outer, bends), budget, rng, report)
+    sampler.extend(_standard(transport.size, 20.0 if spread < 0.7 else 5.0), 256)
+    while 0 < (size := sampler.effective_size) < sampler.wanted and (drawn := len(sampler.points)) < sampler.affordable:
+        needed = 1.1 * (sampler.wanted - size) * drawn / size
+        count = int(min(np.clip(needed, 64, max(256, 0.6 * drawn)), sampler.affordable - drawn))
+        sampler.extend(_fitted(sampler.points, sampler.log_weights, rng), count)
     if size < _COLLAPSED:  # so few draws would claim a spread of nearly 0
         return Correction(spread, laplace.log_evidence, effective_size=size)
-    evidence = float(special.logsumexp(log_weights))
-    return Correction(spread, evidence, Sample.join(samples), _normalized(log_weights), size, marginal)
+    weights = _normalized(sampler.log_weights)
+    return Correction(spread, sampler.log_evidence, Sample.join(sampler.samples), weights, size, transport.marginal)

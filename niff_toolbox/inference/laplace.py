@@ -10,12 +10,12 @@ from ..arrays import Floats
 from ..progress import Report
 from .balance import Candidate
 from .factor import Factor
-from .levels import Levels, levels_of, rescaled
+from .levels import Levels, rescaled
 from .marginal import Center, Marginal, Mode, climb
 from .newton import descend, linearized
-from .problem import COSTLY
+from .problem import COSTLY, levels_of
 from .profiles import Profile, linearized_evidence, scan, scan_ridge, sketch
-from .refinement import MeshError, estimate_error, graded, most_slots, refined
+from .refinement import MeshError, estimate_error, graded, is_affordable, refined
 from .survey import Survey
 
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
@@ -69,7 +69,10 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
     history = []
     for attempt in range(15):
         report("refining the mesh", 0.3)
-        error = estimate_error(center.unbalanced if problem is marginal.problem else linearized(problem, point))
+        joint = center.unbalanced if problem is marginal.problem else linearized(problem, point)
+        error = estimate_error(joint)
+        if error.size < error.tolerance and problem is not marginal.problem:
+            point = joint.factor.step(np.zeros_like(point.theta)).applied(point)  # a start on settling, at no cost
         history.append((problem, point, error))
         if error.size < error.tolerance or attempt == 14:
             break
@@ -77,7 +80,7 @@ def _on_fine_mesh(center: Center, survey: Survey, report: Report) -> tuple[Cente
             problem, point, error = min(history[-3:], key=lambda entry: entry[2].size * len(entry[0].mesh))
             break  # what is left is not the mesh's doing
         mesh = refined(problem, error, error.tolerance)
-        if len(mesh) > most_slots(problem, survey) or len(mesh) == len(problem.mesh):
+        if not is_affordable(mesh, problem, survey) or len(mesh) == len(problem.mesh):
             break
         problem, point = problem.on(mesh, point)
         if error.size > 1:

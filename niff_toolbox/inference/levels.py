@@ -11,16 +11,12 @@ from ..arrays import Bools, Floats
 from ..model.coordinates import Coordinates
 from ..model.declaration import Declaration
 from ..model.priors import Prior, loguniform
-from .problem import Point, Problem
+from .problem import Point, Problem, levels_of
 from .start import wide_prior
 from .survey import Survey
 
 _EXACT_FREEDOM = 1e-6  # an exact equation keeps this many degrees of freedom, to stay solvable on chaos
 _INITIAL_WIDTH = 5.0
-
-
-def levels_of(point: Point) -> Floats:
-    return np.hstack([point.noise, point.process])
 
 
 def with_levels(point: Point, levels: Floats) -> Point:

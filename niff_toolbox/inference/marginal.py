@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Batch, Floats, Ints, slices
+from ..workers import spread_out
 from .factor import Factor
 from .levels import Levels, with_levels
 from .newton import JointStep, Settled, settle
 from .problem import COSTLY, Point, Problem
+from .sharing import settle_in_shares
 
 _SETTLED = 1e-2  # what a further step on the path may still promise
 _STENCIL = 0.3  # standard deviations
@@ -42,7 +44,9 @@ class Marginal:
 
     def sample(self, outer: Floats, start: Point, tolerance: float = _SETTLED, slopes: bool = False) -> Sample:
         """Integrate over the path by Laplace's method, which is exact for linear equations."""
-        return self._weighed(outer, settle(self.problem, self.placed(start, outer), tolerance, pulls=slopes)[0], slopes)
+        return self._weighed(
+            outer, settle_in_shares(self.problem, self.placed(start, outer), tolerance, slopes), slopes
+        )
 
     def center(self, outer: Floats, start: Point, tolerance: float = _SETTLED) -> Center:
         """As :meth:`sample`, for one vector of outer unknowns."""
@@ -116,12 +120,16 @@ class Center:
         return self.marginal.center(outer, self.starts(outer[None]), tolerance)
 
     def near(self, outer: Floats, tolerance: float = _SETTLED, slopes: bool = False, paths: bool = True) -> Sample:
-        samples = []
-        for part in slices(len(outer), self.marginal.problem.batch_size):
-            samples.append(self.marginal.sample(outer[part], self.starts(outer[part]), tolerance, slopes))
-            if not paths:
-                samples[-1].settled.point.path = np.empty((part.stop - part.start, 0))
-        return Sample.join(samples)
+        problem = self.marginal.problem
+        batches = [outer[part] for part in slices(len(outer), problem.batch_size)]
+        solve = partial(self._near, tolerance, slopes, paths)
+        return Sample.join(list((map if problem.shares else spread_out)(solve, batches)))
+
+    def _near(self, tolerance: float, slopes: bool, paths: bool, outer: Floats) -> Sample:
+        sample = self.marginal.sample(outer, self.starts(outer), tolerance, slopes)
+        if not paths:
+            sample.settled.point.path = np.empty((len(outer), 0))
+        return sample
 
     def refactored(self, outer: Floats, kept: bool = True) -> JointStep:
         """The linearization here, under the noise levels of other samples."""
@@ -196,6 +204,13 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     if not np.isfinite(curvature).all() or np.abs(curvature).max() > 50:
         return _by_gauss_newton(center, axes)  # the equations are too rough to difference
     return slope, curvature
+
+
+def expansion_at(center: Center, free: Ints) -> tuple[Floats, Floats]:
+    """The slope and curvature of minus the log density in the free coordinates, which include every parameter."""
+    axes = _axes(center, free)
+    (slope, curvature), back = _derivatives(center, axes), np.linalg.inv(axes[:, free])
+    return back @ slope, back @ curvature @ back.T
 
 
 @dataclass

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Batch, Bools, Floats, Ints
-from ..model.coordinates import CURVATURE, ENERGY, PULL
+from ..model.coordinates import ENERGY
 from .factor import Factor, Step
-from .passes import invert, penalties, sums_of_squares
+from .passes import add_prior, invert, penalties, quadratic, sums_of_squares
 from .problem import Expansion, Point, Problem
 
 _HALVINGS = 14
@@ -38,7 +38,7 @@ def backtrack(
     problem: Problem, expansion: Expansion, step: Step, merit: Merit, start: Floats, gain: Floats
 ) -> tuple[Expansion, Bools]:
     """Shorten each member's step until the merit falls. Members for which it never does stay put."""
-    reach = (np.abs(step.local) / problem.local.longest_step).max((1, 2), initial=1.0)
+    reach = np.maximum.reduce(np.abs(step.local) / problem.local.longest_step, (1, 2), initial=1.0)
     positive = problem.system.model.positive
     if positive.any():
         reach = np.maximum(reach, np.abs(step.path[..., positive]).max((1, 2)) / _LONGEST_LOG_STEP)
@@ -66,28 +66,32 @@ class JointStep:
     """
 
     def __init__(self, factor: Factor, balanced: JointStep | None = None) -> None:
-        prior = factor.expansion.evaluation.theta
-        self.factor, self.gradient = factor, factor.gradient + prior[..., PULL]
-        self.precision = factor.curvature.copy()
-        self.precision.reshape(len(self.gradient), -1)[:, :: prior.shape[1] + 1] += prior[..., CURVATURE]
+        self.factor, prior = factor, factor.expansion.evaluation.theta
+        self.gradient, self.precision, self._held_energy = add_prior(
+            factor.gradient, factor.curvature, factor.energy, prior
+        )
         self.root, self.covariance, self.log_root = invert(self.precision)
         if balanced is not None:
             # Where the parameters are freer than at the mode, the same slope would carry them off.
             tilt = balanced.gradient[0]
-            there, here = (np.linalg.norm(tilt @ root, axis=1) for root in (balanced.root, self.root))
-            self.gradient -= tilt * np.where(here > there, there / here.clip(1e-300), 1.0)[:, None]
+            there, here = (covariance @ tilt @ tilt for covariance in (balanced.covariance, self.covariance))
+            self.gradient -= tilt * np.sqrt(np.fmin(np.abs(there / (here + 1e-300)), 1.0))[:, None]
         self.theta = -(self.covariance @ self.gradient[..., None])[..., 0]
-        self._held_energy = factor.energy + prior[..., ENERGY].sum(1)
 
     def energy_after(self, theta: Floats) -> Floats:
-        bend = (self.precision @ theta[..., None])[..., 0]
-        return self._held_energy + ((self.gradient + 0.5 * bend) * theta).sum(1)
+        return self._held_energy + quadratic(self.gradient, self.precision, theta)
 
     @property
     def log_evidence(self) -> Floats:
         """Laplace's integral over the path and the parameters, at the given noise levels."""
         volume = self.factor.log_volume + self.log_root + 0.5 * np.log(2 * np.pi) * self.theta.shape[1]
         return volume - self.energy_after(self.theta)
+
+    def holding(self, held: Bools) -> Floats:
+        """The step in the parameters if some of each member's are held."""
+        free = ~held[:, :, None] & ~held[:, None, :]
+        covariance = invert(np.where(free, self.precision, np.eye(held.shape[1])))[1]
+        return -np.einsum("bij,bj->bi", covariance, np.where(held, 0.0, self.gradient))
 
     def limited(self) -> Floats:
         """The step in the parameters of a lone member, damped until none moves too far at once."""

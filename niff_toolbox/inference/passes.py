@@ -24,12 +24,13 @@ def lay_starts(
     pulls: Floats,
     roots: Floats,
     energy: Floats,
+    volume: Floats,
     stages: Floats,
 ) -> None:
     """Put the initial states into ``paths`` and make ``starts`` fit for the sweeps. Then read the Gauss points."""
     expect_short_loops()
     for member in range(len(paths)):
-        energy[member] = 0.0
+        energy[member] = volume[member] = 0.0
         for e in range(len(nodes)):
             for i in range(paths.shape[2]):
                 paths[member, nodes[e], i] = starts[member, e, i, 0]
@@ -41,6 +42,7 @@ def lay_starts(
                 starts[member, e, i, 0] = own[SLOPE] / root / (own[VALUE] if positive[i] else 1.0)
                 pulls[member, e, i] = own[PULL] / root
                 energy[member] += own[ENERGY]
+                volume[member] += 0.0 if held else np.log(np.sqrt(2 * np.pi) / root)
         for i in range(paths.shape[2]):
             a = paths[member, 0, i]
             for slot in range(np.uintp(paths.shape[1] // DEGREE)):
@@ -116,6 +118,43 @@ def penalties(forcing: Floats, promised: Floats, means: Floats, members: Ints) -
                 total += inside * (size - 0.5 * inside)
         totals[row] = total
     return totals
+
+
+@kernel
+def add_prior(gradient: Floats, curvature: Floats, energy: Floats, priors: Floats) -> tuple[Floats, Floats, Floats]:
+    """Members may share their ``priors``."""
+    gradient, curvature, energy = gradient.copy(), curvature.copy(), energy.copy()
+    for member in range(len(energy)):
+        for i, own in enumerate(priors[min(member, len(priors) - 1)]):
+            energy[member] += own[ENERGY]
+            gradient[member, i] += own[PULL]
+            curvature[member, i, i] += own[CURVATURE]
+    return gradient, curvature, energy
+
+
+@kernel
+def quadratic(gradient: Floats, curvature: Floats, steps: Floats) -> Floats:
+    changes = np.zeros(len(steps))
+    for member in range(len(steps)):
+        for i in range(steps.shape[1]):
+            changes[member] += gradient[member, i] * steps[member, i]
+            for j in range(steps.shape[1]):
+                changes[member] += 0.5 * steps[member, i] * curvature[member, i, j] * steps[member, j]
+    return changes
+
+
+@kernel
+def in_coordinates(reduced: Floats, priors: Floats) -> tuple[Floats, Floats]:
+    """The gradient and curvature of a form in the parameters' own values, in their prior coordinates."""
+    members, k = len(reduced), priors.shape[1]
+    gradient, curvature = np.empty((members, k)), np.empty((members, k, k))
+    for member in range(members):
+        own = priors[min(member, len(priors) - 1)]
+        for i in range(k):
+            gradient[member, i] = reduced[member, i, k] * own[i, SLOPE]
+            for j in range(k):
+                curvature[member, i, j] = reduced[member, i, j] * own[i, SLOPE] * own[j, SLOPE]
+    return gradient, curvature
 
 
 @kernel

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .solvers import Sweeps
 from .terms import POOL, Terms, pooled, weigh_normal
 
 COSTLY = 0.01  # of one step. Beyond this, work that would only polish the result is left out.
+_MOST_SHARES = 16
 _BATCH_BYTES = 3e6  # the factors of a batch should stay in cache
 
 
@@ -35,6 +36,11 @@ class Point(Batch):
     process: Floats  # each state's process noise, never quite zero: (members, states)
 
 
+def levels_of(point: Point) -> Floats:
+    """The noise levels side by side: those of the outputs, then those of the states."""
+    return np.concatenate([point.noise, point.process], 1)
+
+
 @dataclass
 class Evaluation(Batch):
     """What the equations give at a point, whatever the noise levels."""
@@ -45,8 +51,10 @@ class Evaluation(Batch):
     starts: Floats  # as sweeps.eliminate takes them
     defects: Floats
     local_energy: Floats
+    local_volume: Floats  # what the initial states' coordinates add to the log of Laplace's integral over the path
     local_root: Floats  # the root of the prior's curvature in each free initial coordinate
     pulls: Floats  # by experiment and state: the prior's slope there, over that root
+    pasts: Floats  # in a stream, as Past.forms gives them
 
 
 @dataclass
@@ -153,6 +161,22 @@ class Problem:
         problem = Problem(self.system, self.experiments, mesh, self.theta, self.local, self.scales, self.held)
         return problem, replace(point, path=self.mesh.transfer(point.path, mesh))
 
+    @cached_property
+    def _share_layouts(self) -> list[tuple[slice, Problem]]:
+        count = min(len(self.experiments), int(self.cost / COSTLY), _MOST_SHARES)
+        if count < 2 or self.system.past is not None:
+            return []
+        firsts = np.searchsorted(self.mesh.openings, np.arange(count) * len(self.mesh) / count)
+        parts = [slice(a, b) for a, b in pairwise(np.union1d(firsts, len(self.experiments)).tolist())]
+        given = self.theta, self.local, self.scales
+        return [(own, Problem(self.system, self.experiments[own], Mesh(self.mesh.knots[own]), *given)) for own in parts]
+
+    @property
+    def shares(self) -> list[tuple[slice, Problem]]:
+        """Groups of experiments as problems of their own, if there is enough work to divide."""
+        given = {name: getattr(self, name) for name in ("theta", "local", "scales", "held")}
+        return [(own, problem.but(**given)) for own, problem in self._share_layouts]
+
     @property
     def bytes_a_slot(self) -> int:
         """Of one member's factor."""
@@ -189,16 +213,21 @@ class Problem:
         parameters = system.all_parameters(theta[..., VALUE].copy())
         starts = system.stated_start(self.start_context, parameters)
         pulls, roots, energy = np.empty(starts.shape[:3]), np.empty(point.local.shape), np.empty(len(path))
-        stages = np.empty(path.shape)
+        volume, stages = np.empty(len(path)), np.empty(path.shape)
         lay_starts(
             *(self.local.expand(point.local), system.free, system.model.positive, self.held, self.start_nodes),
-            *(starts, path, pulls, roots, energy, stages),
+            *(starts, path, pulls, roots, energy, volume, stages),
         )
         context = self._cell_context if system.softened else self.gauss_context
         dynamics = np.ascontiguousarray((system.softened or system.dynamics).jets(context, stages, parameters))
         outputs = np.ascontiguousarray(system.outputs.jets(terms.context, terms.stations.read(path), parameters))
         measure_defects(self.mesh.widths, path, dynamics, defects := stages)
-        return Evaluation(theta, dynamics, outputs, starts, defects, energy, roots, pulls)
+        pasts = np.empty((len(path), 0, 0, 0))
+        if system.past is not None:
+            labels = [experiment.timeline.label for experiment in self.experiments]
+            earlier, pasts = system.past.forms(labels, path[:, self.start_nodes], theta[..., VALUE])
+            energy, pasts = energy + earlier, np.ascontiguousarray(pasts)
+        return Evaluation(theta, dynamics, outputs, starts, defects, energy, volume, roots, pulls, pasts)
 
     def ramping(self, expansion: Expansion) -> Bools:
         """The slots of a lone member in which a softened jump is under way."""
@@ -215,6 +244,8 @@ class Problem:
         evaluation, terms = self.evaluate(point) if evaluation is None else evaluation, self.terms
         residuals, gains = np.zeros((2, len(point), *terms.values.shape))
         misfit = evaluation.local_energy + np.zeros(len(point))
+        if self.system.past is not None:
+            misfit += self.system.past.level_energy(levels_of(point), evaluation.theta[..., VALUE])
         if self.is_normal:
             given = terms.values, terms.roots, terms.leftover, self.counts, evaluation.outputs, point.noise
             weigh_normal(*given, residuals, gains, misfit)
@@ -254,9 +285,3 @@ class Problem:
         still = np.kron(GAUSS_SLOPES[:, 1:], np.eye(d))
         blocks = still - moved.reshape(*moved.shape[:2], *still.shape)
         return (np.linalg.slogdet(still)[1] - np.linalg.slogdet(blocks)[1]).sum(1)
-
-    def local_log_volume(self, evaluation: Evaluation) -> Floats:
-        """What the initial states' coordinates add to the Laplace integral over the path."""
-        if self.held:
-            return np.zeros(len(evaluation))
-        return (0.5 * math.log(2 * math.pi) - np.log(evaluation.local_root)).sum((1, 2))

@@ -137,7 +137,7 @@ def _tabulate(
 
     curve = interpolate.PchipInterpolator(logs, np.maximum(heights - heights.max(), -1e3))
     first, last = np.where(alive[[0, -1]], prior.coordinate(ends), coordinates[[0, -1]])
-    grid = np.linspace(first, last, 1001)
+    grid = np.linspace(first, last, 601)
     log_density = curve(np.log(prior.value(grid)).clip(logs[0], logs[-1])) + prior.log_density(grid)
     log_density -= log_density.max()
     cumulative = np.r_[0, np.cumsum(np.exp(log_density[1:]) + np.exp(log_density[:-1])) * (grid[1] - grid[0]) / 2]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats
 from ..paths.piecewise import DEGREE, GAUSS_POINTS, GAUSS_WEIGHTS, Mesh, Stations, unresolved_variance
+from .memory import has_room
 from .newton import JointStep, linearized
 from .problem import Evaluation, Expansion, Problem
 from .survey import Survey, distinct_knots, divided
@@ -130,10 +131,9 @@ def estimate_error(joint: JointStep) -> MeshError:
     drift = (np.abs(finer.mean - coarse.mean).max(1) / yardstick * smooth[:, None])[real].max(1)
     floor = _WIDENING_FLOOR * usual + least
     widening = np.abs(np.sqrt((finer.variance + floor) / (coarse.variance + floor)) - 1).max((1, 2)) * smooth
-    shift, most = finer.theta - coarse.theta, 1 - 1e-3 * (len(drift) > 2000)
+    shift = finer.theta - coarse.theta
     sizes = [
-        np.quantile(drift, most),
-        np.quantile(widening, most),
+        *(np.quantile(own, 0.999) if len(drift) > 2000 else own.max() for own in (drift, widening)),
         np.sqrt(abs(shift @ coarse.precision @ shift)),
         0.5 * abs(finer.log_evidence - coarse.log_evidence) / np.sqrt(1 + coarse.freedom + len(problem.readings) / 5e3),
     ]
@@ -144,11 +144,11 @@ def estimate_error(joint: JointStep) -> MeshError:
     errors = _local_errors(mesh, coarse.expansion.evaluation, halved, finer.expansion.evaluation)
     errors *= np.sqrt(1 / yardstick**2 + information)
     return MeshError(
-        float(np.nan_to_num(np.max(sizes), nan=np.inf)),
+        float(np.fmin(np.max(sizes), np.finfo(float).max)),
         _tolerance(problem, coarse.freedom),
-        np.nan_to_num(errors.max(1), nan=1e30, posinf=1e30),
-        np.nan_to_num(roughness.max(1)),
-        np.nan_to_num(widening),
+        np.fmin(errors.max(1), 1e30),
+        np.fmax(roughness.max(1), 0).clip(max=1e30),
+        np.fmax(widening, 0).clip(max=1e30),
     )
 
 
@@ -198,7 +198,8 @@ def _snapped(knots: Floats, marks: Floats) -> Floats:
     return np.where(np.abs(nearest - inner) < 0.35 * np.minimum(gaps[:-1], gaps[1:]), nearest, inner)
 
 
-def most_slots(problem: Problem, survey: Survey) -> int:
-    """A limit on refinement that keeps time and memory in proportion to the record."""
+def is_affordable(mesh: Mesh, problem: Problem, survey: Survey, share: float = 1.0) -> bool:
+    """A limit on refinement that keeps time and memory in proportion to the record, and within the machine."""
     rows = sum(max(len(e.times), len(e.timeline.signals.times)) for e in problem.experiments)
-    return max(4 * max(rows, len(survey.mesh)), int(6e7 / problem.bytes_a_slot))
+    most = max(4 * max(rows, len(survey.mesh)), int(6e7 / problem.bytes_a_slot))
+    return len(mesh) <= share * most and has_room(problem.system, len(mesh), len(problem.readings))

@@ -9,6 +9,7 @@ from ..lowering.fields import Field
 from ..model.system import System
 
 _DECADES = np.arange(-36.0, 37.0)
+_MOVES = np.r_[0.0, 10**_DECADES]
 _TINY = 1e-100  # stands for zero in a state that must be positive
 
 
@@ -36,9 +37,9 @@ class Probe:
 
     def reach(self, field: Field, state: int, targets: Floats) -> float:
         """The smallest move that changes some result by its target, or NaN. A target of NaN is ignored."""
-        values = self._values(field, state, np.r_[0.0, 10**_DECADES])
+        values = self._values(field, state, _MOVES)
         changes = np.sqrt(((values[1:] - values[0]) ** 2).mean(1)) / targets
-        logs = np.log10(np.nan_to_num(changes, nan=0.0).max(1).clip(1e-300, 1e300))
+        logs = np.log10(np.fmax(changes, 0.0).max(1).clip(1e-300, 1e300))
         for decade in np.flatnonzero((logs[:-1] < 0) & (logs[1:] >= 0))[:1]:
             return 10 ** (_DECADES[decade] + logs[decade] / (logs[decade] - logs[decade + 1]))
         return np.nan

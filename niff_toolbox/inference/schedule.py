@@ -7,9 +7,8 @@ import numpy as np
 from ..arrays import Floats
 from ..model.noise.continuous import LognormalNoise, NormalNoise
 from ..model.priors import Prior
-from .levels import levels_of
 from .newton import Descent
-from .problem import Expansion, Problem
+from .problem import Expansion, Problem, levels_of
 from .scoring import level_information, scored_changes
 from .survey import Survey
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
 from ..model.system import System
-from ..progress import Report
+from ..progress import Report, silent
 from ..randomness import even_normals
 from ..records.experiments import Experiment
+from ..workers import spread_out, worker_count
 from .balance import Candidate, balance_on_fair_mesh, tightened
 from .newton import JointStep, linearized
 from .problem import Point, Problem
-from .refinement import most_slots
+from .refinement import is_affordable
 from .scan import leads
 from .start import parameter_coordinates, starting_point
 from .survey import Survey
@@ -34,7 +37,7 @@ def _explains_little(found: Candidate, survey: Survey) -> bool:
         problem.families, problem.readings.T, problem.channels, survey.additive_spread
     ):
         if len(readings := column[rows]):
-            centers = np.array([[np.median(readings)], [readings.mean()]])
+            centers = np.array([[readings.mean()]] + ([] if problem.is_normal else [[np.median(readings)]]))
             white -= family.expand(readings, centers, spread)[0].sum(1).min()
     return found.log_evidence < white + 0.25 * problem.n_readings
 
@@ -73,6 +76,10 @@ def _starts(
     """The priors' medians, then draws from the priors. Those at which the equations fail are passed over."""
     k, count = len(parameter_coordinates(system)), 0
     draws = np.zeros((_MOST_DRAWS, k + len(system.free)))
+    if system.past is not None:
+        draws[0, :k] = [
+            prior.coordinate(value) for prior, value in zip(parameter_coordinates(system).priors, system.past.about)
+        ]
     for draw in range(_MOST_DRAWS):
         if draw == 1:
             draws[1:] = even_normals(_MOST_DRAWS - 1, draws.shape[1], rng)
@@ -88,21 +95,41 @@ def _starts(
         yield problem, point
 
 
+def _descended(survey: Survey, report: Report, dispensable: bool, start: tuple[Problem, Point]) -> Candidate | str:
+    try:
+        return tightened(*start, survey, report, dispensable)
+    except FloatingPointError as error:
+        return str(error)
+
+
+def _descents(
+    starts: Iterator[tuple[Problem, Point]], found: list[Candidate], survey: Survey, report: Report
+) -> Iterator[tuple[Problem, Candidate | str]]:
+    """Where each start leads, or why nowhere. Workers run ahead, on the guess that more starts will be wanted."""
+    wave = list(islice(starts, 1))
+    while wave:
+        dispensable = any(other.converged for other in found)
+        descend = partial(_descended, survey, report if len(wave) == 1 else silent, dispensable)
+        for start, outcome in zip(wave, spread_out(descend, wave)):
+            is_stale = dispensable != any(other.converged for other in found)
+            yield start[0], _descended(survey, report, True, start) if is_stale else outcome
+        wave = list(islice(starts, worker_count()))
+
+
 def search(
     system: System, experiments: Sequence[Experiment], survey: Survey, rng: np.random.Generator, report: Report
 ) -> tuple[Candidate, list[Candidate]]:
     """The best mode found, and where every descent ended. After the priors' medians, doubt brings more starts."""
     found: list[Candidate] = []
     failures, spent = list[str](), 0.0
-    for problem, point in _starts(system, experiments, survey, rng, failures):
-        try:
-            found.append(tightened(problem, point, survey, report, any(other.converged for other in found)))
-        except FloatingPointError as error:
-            failures.append(str(error))
+    for problem, outcome in _descents(_starts(system, experiments, survey, rng, failures), found, survey, report):
+        if isinstance(outcome, str):
+            failures.append(outcome)
             spent += 10 * problem.cost
             if spent > 100:
                 break
             continue
+        found.append(outcome)
         best = max(found, key=_rank)
         agreeing = sum(candidate.log_evidence > best.log_evidence - _SAME_EVIDENCE for candidate in found)
         doubt = _doubt(best, survey)
@@ -114,11 +141,11 @@ def search(
             f"{failures[0]} from each of {len(failures)} starts drawn from the priors. Check the equations, "
             "and keep the priors to values for which they are defined."
         )
-    if _doubt(max(found, key=_rank), survey):
+    if doubt:
         _after_sweeps(found, survey, report)
     found.sort(key=_rank, reverse=True)
     best = found[0]
-    if best.finer is not None and len(best.finer) <= most_slots(best.problem, survey):
+    if best.finer is not None and is_affordable(best.finer, best.problem, survey):
         # Process noise has stood in for the mesh's error. This is the cheap place to let it fall.
         with suppress(FloatingPointError):
             found[0] = balance_on_fair_mesh(*best.problem.on(best.finer, best.point), survey, report, False, 1.0)

@@ -14,11 +14,11 @@ from ..model.laws import Normal
 from ..model.noise import Family, NormalNoise
 from ..model.priors import Prior
 from ..model.system import System
-from ..paths.piecewise import DEGREE, NODES
+from ..paths.piecewise import DEGREE
 from ..records.experiments import Experiment
 from ..simulation.runs import Course
-from .newton import settle
-from .problem import Point, Problem
+from .newton import linearized, settle
+from .problem import Evaluation, Point, Problem
 from .scales import Probe, hidden_sizes
 from .survey import Survey, guides
 
@@ -81,8 +81,9 @@ def _flat_start(
     theta: Floats,
     levels: Floats,
     sizes: Floats,
+    like: Problem | None = None,
 ) -> tuple[Problem, Point]:
-    """A problem, and a path that stays at the given initial states."""
+    """A problem, and a path that stays at the given initial states. It shares the layout of one that it is ``like``."""
     model, mesh = system.model, survey.mesh
     coordinates, scales = system.to_coordinates(levels), np.where(model.positive, 1.0, sizes)
     priors = []
@@ -90,7 +91,10 @@ def _flat_start(
         prior, center = model.initial[i], coordinates[:, i].mean()
         spread = 10.0 if model.positive[i] else _SEARCH_WIDTH * (sizes[i] + abs(center))
         priors.append(prior if isinstance(prior, Prior) else wide_prior(model.positive[i], center, spread))
-    problem = Problem(system, experiments, mesh, parameter_coordinates(system), Coordinates(priors), scales)
+    if like is None:
+        problem = Problem(system, experiments, mesh, parameter_coordinates(system), Coordinates(priors), scales)
+    else:
+        problem = like.but(system=system, local=Coordinates(priors), scales=scales)
     path = np.repeat(coordinates, [DEGREE * len(knots) for knots in mesh.knots], 0)
     stated_noise = [level if isinstance(level, float) else np.nan for level in model.noise]
     noise = np.where(
@@ -113,12 +117,20 @@ def _follow_guides(still: Problem, point: Point) -> None:
         still.readings[rows, i] = guide + (family.nearest(guide, outputs[rows, i]) - guide)[firsts]
 
 
-def _smoothed(still: Problem, point: Point, seen: Bools) -> Point:
-    """The path through the readings that changes least. This spoils ``still`` for other uses."""
-    model = still.system.model
-    still.system = still.system.with_dynamics(_Stillness(model.layout, len(seen)))
+def _smoothed(problem: Problem, point: Point, seen: Bools) -> Point:
+    """The path through the readings that changes least."""
+    model = problem.system.model
+    stillness = problem.system.with_dynamics(_Stillness(model.layout, len(seen)))
+    still = problem.but(system=stillness, terms=problem.terms)
+    if (
+        still.is_normal
+        and still.system.outputs.is_affine
+        and all(prior.is_gaussian and not prior.logarithmic for prior in still.local.priors)
+    ):
+        return linearized(still, point).factor.step(np.zeros_like(point.theta)).applied(point)
     if still.is_normal:
         return settle(still, point, tolerance=0.5, max_steps=30)[0].point
+    still.readings = still.readings.copy()
     _follow_guides(still, point)
     still.families = [_AboutReading(family) for family in model.families]
     bounded = [family.output_domain != "finite" for family in model.families]
@@ -141,7 +153,7 @@ def _simulated(
     problem, point = _flat_start(system, experiments, survey, theta, levels, sizes)
     parameters, paths = system.all_parameters(problem.theta.values(point.theta)), []
     problem.evaluate(point)
-    for experiment, times, node in zip(experiments, problem.mesh.times(NODES[1:]), problem.start_nodes):
+    for experiment, times, node in zip(experiments, problem.mesh.node_times(), problem.start_nodes):
         distinct, places = np.unique(times, return_inverse=True)
         course, start = Course(system, experiment.timeline, 0.0, distinct), point.path[:, node]
         paths.append(course.run(start, parameters, 0 * start, problem.scales, np.random.default_rng(0))[0, places])
@@ -152,7 +164,7 @@ def _simulated(
     if not (np.isfinite(path).all() and is_lively):
         return None
     sizes = np.where(np.ptp(path, axis=0) > 0, np.abs(system.to_states(path)).max(0), sizes)
-    problem, point = _flat_start(system, experiments, survey, theta, levels, sizes)
+    problem, point = _flat_start(system, experiments, survey, theta, levels, sizes, problem)
     point.path[0], point.process[0] = path, _SIMULATED_SLACK * problem.scales / np.sqrt(survey.duration)
     return problem, point
 
@@ -210,19 +222,19 @@ def starting_point(
     probe.parameters = parameters
     sizes = hidden_sizes(probe, nudged, sizes, stated, survey.rate)
     for attempt in range(2):
-        problem, point = _flat_start(system, experiments, survey, theta, filled(sizes), sizes)
+        problem, point = _flat_start(system, experiments, survey, theta, filled(sizes), sizes, still)
         point.path[..., seen] = smooth.path[..., seen]
         point.local[..., seen[system.free]] = smooth.local[..., seen[system.free]]
-        defects = problem.evaluate(point).defects[0]
-        if np.isfinite(defects).all() or attempt:
+        evaluation = problem.evaluate(point)
+        if np.isfinite(evaluation.defects).all() or attempt:
             break
         levels = np.where(np.isnan(levels) & ~seen, sizes, levels)  # perhaps a hidden state divides
-    _require_finite(problem, point)
+    _require_finite(problem, point, evaluation)
     return problem, point
 
 
-def _require_finite(problem: Problem, point: Point) -> None:
-    model, evaluation = problem.system.model, problem.evaluate(point)
+def _require_finite(problem: Problem, point: Point, evaluation: Evaluation) -> None:
+    model = problem.system.model
     if np.isfinite(evaluation.defects).all() and np.isfinite(evaluation.outputs[..., 0]).all():
         return
     faults = (

@@ -12,6 +12,7 @@ from ..model.system import System
 from ..paths.piecewise import NODES, Mesh, basis
 from ..records.experiments import Experiment
 from ..records.signals import Signals
+from .memory import require_room
 
 _LEAST_PIECES = 12
 _INPUT_TOLERANCE = 1e-3  # of an input's range
@@ -161,5 +162,6 @@ def survey(system: System, experiments: Sequence[Experiment]) -> Survey:
             sizes = readings[0], readings[np.argsort(np.abs(readings))[int(0.8 * len(readings))]], _spread(readings)
         columns.append((*sizes, *family.scales_from(spread, noise)))
     mesh = Mesh([_first_knots(system, experiment, strides, max(rates), duration) for experiment in experiments])
+    require_room(system, len(mesh), sum(len(experiment.times) for experiment in experiments))
     firsts, peaks, spreads, additive_spreads, noises = np.array(columns).T
     return Survey(firsts, peaks, spreads, additive_spreads, noises, max(rates), duration, mesh)

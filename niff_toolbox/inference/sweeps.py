@@ -134,6 +134,7 @@ def eliminate(
     n_experiments: int,
     kept: int,
     separate: int,
+    has_past: int,
     widths: Floats,
     offsets: Ints,
     weights: Floats,
@@ -142,6 +143,7 @@ def eliminate(
     starts: Floats,
     forcing: Floats,
     pulls: Floats,
+    pasts: Floats,
     outputs: Floats,
     residuals: Floats,
     gains: Floats,
@@ -155,7 +157,8 @@ def eliminate(
     Its constant leaves out the squares of ``residuals`` and ``pulls``. ``forcing`` is the ε that the path has now.
     In an opening slot, ε is the free initial states and ``pulls`` their value; ``starts[..., 0]`` is the slope of
     each state in its own, and the rest of ``starts`` is its jet. Unless ``kept``, each slot overwrites the last.
-    Unless ``separate``, all members share the first one's ``dynamics``, ``starts``, ``pulls`` and ``outputs``.
+    Unless ``separate``, all members share the first one's ``dynamics``, ``starts``, ``pulls``, ``pasts`` and
+    ``outputs``. ``pasts`` holds a further form in (x, θ, 1) at the start of each experiment.
     """
     expect_short_loops()
     d, k = len(order), reduced.shape[1] - 1
@@ -186,7 +189,9 @@ def eliminate(
             # The quadratic form of all later slots, in this one's (ε, x, θ, 1). Only its upper triangle is right.
             for i in range(size - n):
                 for j in range(i, size - n):
-                    later[i, j] = later[j, i] = whole[n + i, n + j]
+                    later[i, j] = later[j, i] = whole[n + i, n + j] + (
+                        pasts[source, experiment, i, j] if has_past and h == 0 else 0.0
+                    )
             clear(half)
             clear(whole)
             add_product(half, 0, size - n, later, 0, 0, transfers, base + n - d, d, 0)

@@ -15,6 +15,7 @@ from ..kernels import kernel
 from ..paths.piecewise import DEGREE, LAGRANGE, NODES, UNRESOLVED, Mesh, Stations
 
 POOL = DEGREE + 1
+_NORMS = 1 / LAGRANGE
 _SIGNS = np.array([[1.0, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])  # Hadamard's: spreads weight evenly
 
 
@@ -30,13 +31,13 @@ class Terms:
 
 def pooled(mesh: Mesh, times: list[Floats], readings: Floats, n_context: int) -> Terms:
     """``times`` are each experiment's. A piece with few readings, or with a missing one, keeps them as they are."""
-    firsts = np.cumsum([0, *map(len, times)])
-    ends = [
-        first + np.r_[0, np.searchsorted(own, knots[1:-1], "right"), len(own)]
-        for first, own, knots in zip(firsts, times, mesh.knots)
-    ]
-    bounds = np.concatenate([[0], *ends])
-    counts, gaps = np.diff(bounds), np.flatnonzero(np.isnan(readings).any(1))
+    ends, first = [np.zeros(1, np.intp)], 0
+    for own, knots in zip(times, mesh.knots):
+        ends.append(first + own.searchsorted(knots, "right"))
+        ends[-1][0], ends[-1][-1] = first, first + len(own)
+        first += len(own)
+    bounds = np.concatenate(ends)
+    counts, gaps = bounds[1:] - bounds[:-1], np.flatnonzero(np.isnan(readings)) // readings.shape[1]
     is_pooled = counts > POOL
     is_pooled[np.searchsorted(bounds, gaps, "right") - 1] = False
     counts = np.where(is_pooled, POOL, counts)
@@ -85,8 +86,8 @@ def _pool(
         for r in range(count):
             share = (times[first + r] - lefts[slot]) / widths[slot]
             a, b, c, d = share - NODES[0], share - NODES[1], share - NODES[2], share - NODES[3]
-            columns[0, r], columns[1, r] = 1.0, a * c * d / LAGRANGE[1]
-            columns[2, r], columns[3, r] = a * b * d / LAGRANGE[2], a * b * c / LAGRANGE[3]
+            columns[0, r], columns[1, r] = 1.0, a * c * d * _NORMS[1]
+            columns[2, r], columns[3, r] = a * b * d * _NORMS[2], a * b * c * _NORMS[3]
             variance = 0.0
             for coefficient in UNRESOLVED:
                 variance = variance * share + coefficient
@@ -104,15 +105,16 @@ def _pool(
                     for r in range(count if j >= i and square > 1e-20 else np.uintp(0)):
                         overlap += columns[i, r] * columns[j, r]
                     triangle[i, j] = overlap / np.sqrt(max(square, 1e-20) * count)
-                    for r in range(count if j > i and overlap != 0 else np.uintp(0)):
-                        columns[j, r] -= overlap / square * columns[i, r]
+                    overlap /= max(square, 1e-20)
+                    for r in range(count if j > i else np.uintp(0)):
+                        columns[j, r] -= overlap * columns[i, r]
             mean = 0.0
             for r in range(count):
-                mean += lacking[r] / count
+                mean += lacking[r]
                 for i in range(POOL, size):
                     leftover[i - POOL] += columns[i, r] ** 2
             for r in range(POOL):
-                lacking[r] = mean
+                lacking[r] = mean / count
                 for j in range(size):
                     columns[j, r] = 0.0
                     for i in range(POOL):

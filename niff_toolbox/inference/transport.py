@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Floats, slices
+from .bends import Bend
 from .laplace import Laplace
 from .marginal import Marginal, Sample
 
@@ -17,7 +20,8 @@ _SKEWED, _RIDGED = 0.2, 20.0  # log density beyond a Gaussian's at that reach
 class Transport:
     """The outer unknowns follow the Laplace fit. With ``starts``, the free initial states are drawn too."""
 
-    def __init__(self, laplace: Laplace, starts: bool) -> None:
+    def __init__(self, laplace: Laplace, starts: bool, bends: Sequence[Bend] = ()) -> None:
+        self.bends = bends
         self.laplace, self.marginal = laplace, laplace.center.marginal
         self.n_outer = len(laplace.center.outer)
         self.size = self.n_outer + starts * laplace.center.point.local.size
@@ -47,6 +51,8 @@ class Transport:
             noise = noise.reshape(len(noise), -1)
             log_slope += np.log(factor.local_spread().diagonal(0, 2, 3)).sum((1, 2))[owners]
         start = factor.step(theta, owners, noise).applied(factor.expansion.point[owners])
+        for bend in self.bends:
+            bend.apply(start)
         sample = self.marginal.sample(np.hstack([start.theta, (outer + offsets)[:, k:]]), start)
         heights = sample.log_density + log_slope + laplace.mode.log_root
         return sample, np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)

@@ -13,7 +13,6 @@ import numpy as np
 from ..arrays import Bools, Floats, slices
 from .factor import Factor
 from .newton import JointStep, Merit, backtrack, linearized
-from .passes import invert
 from .problem import Point, Problem
 
 _BUDGET = 1.0  # in the seconds of Problem.cost
@@ -91,11 +90,9 @@ def _survivors(here: JointStep, points: Point, held: Bools) -> Iterator[tuple[fl
     expansion, allowance = problem.expand(points), 5.0 * problem.n_readings
     for taken in range(_STEPS):
         joint = JointStep(Factor(problem, expansion))
-        free = ~held[:, :, None] & ~held[:, None, :]
-        covariance = invert(np.where(free, joint.precision, np.eye(held.shape[1])))[1]
-        theta = -np.einsum("bij,bj->bi", covariance, np.where(held, 0.0, joint.gradient))
+        theta = joint.holding(held)
         excess = joint.energy_after(theta) - least
-        theta /= np.max(np.abs(theta) / problem.theta.longest_step, 1, initial=1.0, keepdims=True)
+        theta = problem.theta.shortened(theta)
         step = joint.factor.step(theta)
         start = Merit(step, with_theta=True)(expansion)
         gain = start - joint.energy_after(theta)

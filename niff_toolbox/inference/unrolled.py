@@ -136,10 +136,10 @@ def _read_columns(shape: Shape) -> list[int]:
 
 @lru_cache(maxsize=64)
 def eliminate(shape: Shape) -> Callable[..., None]:
-    code = Code(kinds := "nnnnn" + "did" + "d" * 12)
-    members, n_slots, n_experiments, kept, separate, widths, offsets, weights, process = code.arguments[:9]
-    dynamics, starts, forcing, pulls, outputs, residuals, gains = code.arguments[9:16]
-    transfers, pivots, reduced, log_determinants = code.arguments[16:]
+    code = Code(kinds := "n" * 6 + "did" + "d" * 13)
+    members, n_slots, n_experiments, kept, separate, has_past, widths, offsets, weights = code.arguments[:9]
+    process, dynamics, starts, forcing, pulls, pasts, outputs, residuals, gains = code.arguments[9:18]
+    transfers, pivots, reduced, log_determinants = code.arguments[18:]
     d, k, m, n, size = shape.d, shape.k, shape.outputs, shape.n, shape.size
     last, jet, width = size - 1, 1 + d + k, shape.width
     border = _pairs(range(n, size))
@@ -171,6 +171,9 @@ def eliminate(shape: Shape) -> Callable[..., None]:
                     for row in range(i, n, d):
                         own_transfer[row * width + n - d + i] = start[0]
                         _write(own_transfer + (row * width + n + d), [start[1 + d :]])
+                with code.when(code.compare("ne", has_past, 0)):
+                    past = _read(pasts + experiment[0] * (size - n) ** 2, size - n, size - n)
+                    _write(later, [[later[position] + past[i - n][j - n] for position, (i, j) in enumerate(border)]])
 
             # The quadratic form in (w, x, θ, 1): all later slots, then this slot's readings.
             form = {(earlier[i], earlier[j]): later[position] for position, (i, j) in enumerate(border)}

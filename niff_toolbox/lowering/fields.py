@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,19 @@ class Field(ABC):
             raise failures[0]
 
 
+@lru_cache(maxsize=64)
+def _analysed(program: Program, layout: Layout) -> tuple[Program, Bools, bool]:
+    variables = [("state", i) for i in range(layout.n_states)] + [("parameter", i) for i in layout.unknown]
+    jets = with_jacobian(program, variables)
+    nonzero = [jets.nodes[i] != ("constant", 0.0) for i in jets.results]
+    return jets, np.reshape(nonzero, (len(program.results), -1))[:, 1:], is_affine(program)
+
+
+def _address(array: Floats) -> int | None:
+    """As ``array.ctypes.data``, which takes longer than a small field does."""
+    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__).value
+
+
 class NativeField(Field):
     """A field that runs as machine code, compiled on first use."""
 
@@ -93,10 +107,7 @@ class NativeField(Field):
     def __init__(self, layout: Layout, program: Program) -> None:
         super().__init__(layout, len(program.results))
         self.program = program
-        variables = [("state", i) for i in range(layout.n_states)]
-        self.jet_program = with_jacobian(program, variables + [("parameter", i) for i in layout.unknown])
-        nonzero = [self.jet_program.nodes[i] != ("constant", 0.0) for i in self.jet_program.results]
-        self.pattern, self.is_affine = np.reshape(nonzero, (self.size, -1))[:, 1:], is_affine(program)
+        self.jet_program, self.pattern, self.is_affine = _analysed(program, layout)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeField, (self.layout, self.program)
@@ -114,13 +125,13 @@ class NativeField(Field):
         return self._compile(self.jet_program)
 
     def _run(self, routine: Any, tail: tuple[int, ...], *arguments: Floats) -> Floats:
-        context, states, parameters = (np.ascontiguousarray(a, np.float64) for a in arguments)
+        context, states, parameters = [np.ascontiguousarray(a, np.float64) for a in arguments]
         draws, points, layout = len(parameters), len(context), self.layout
         expected = (layout.n_context, (draws, points, layout.n_states), layout.n_parameters)
         if (context.shape[1], states.shape, parameters.shape[1]) != expected:
             raise AssertionError("native code would read outside its arguments")
         results = np.empty((draws, points, *tail))
-        routine(draws, points, *(array.ctypes.data for array in (context, states, parameters, results)))
+        routine(draws, points, _address(context), _address(states), _address(parameters), _address(results))
         return results
 
     def values(self, context: Floats, states: Floats, parameters: Floats) -> Floats:

@@ -52,7 +52,8 @@ def _target() -> Any:
 
 
 def _compiled(text: str) -> bytes:
-    target, module = _target(), binding.parse_assembly(text, binding.create_context())
+    # LLVM's shared context outlives every module. One of our own could be collected before its module is.
+    target, module = _target(), binding.parse_assembly(text)
     module.triple, module.data_layout = _processor()[0], str(target.target_data)
     passes = binding.create_pass_builder(target, binding.create_pipeline_tuning_options(speed_level=1))
     passes.getModulePassManager().run(module, passes)
@@ -85,7 +86,7 @@ def loaded(text: str, prototype: Any) -> Any:
         path = cache_folder() / f"{name[:40]}.niffcode"
         if (code := _stored(path)) is None:
             _store(path, code := _compiled(text))
-        engine = binding.create_mcjit_compiler(binding.parse_assembly("", binding.create_context()), _target())
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function = prototype(engine.get_function_address(ENTRY))

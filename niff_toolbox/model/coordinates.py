@@ -65,11 +65,15 @@ class Coordinates:
     def __len__(self) -> int:
         return len(self.priors)
 
+    def shortened(self, steps: Floats) -> Floats:
+        """Each row of steps, scaled down until none of it is longer than ``longest_step``."""
+        return steps / np.max(np.abs(steps) / self.longest_step, 1, initial=1.0, keepdims=True)
+
     def _as_normal(self, coordinates: Floats) -> Floats:
         if coordinates.shape[-1] != len(self.priors):
             raise AssertionError("there must be a coordinate for each prior")
         results = np.empty((coordinates.size, 5))
-        _expand(self._table, coordinates.astype(np.float64, order="C").ravel(), results)
+        _expand(self._table, coordinates.flatten(), results)
         return results.reshape(*coordinates.shape, 5)
 
     def expand(self, coordinates: Floats) -> Floats:

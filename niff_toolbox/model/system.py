@@ -12,6 +12,7 @@ from ..lowering.fields import Field, NativeField
 from ..lowering.softening import EXTRA_CONTEXT, softened
 from ..lowering.switches import switch_times
 from .declaration import Declaration
+from .past import Past
 from .priors import Prior
 
 
@@ -21,6 +22,7 @@ class System:
     def __init__(self, model: Declaration) -> None:
         self.model = model
         self.normalized = True  # whether the prior on paths is divided by Z
+        self.past: Past | None = None
         self.notes: list[str] = []
         self.dynamics, self.outputs = self._field("dynamics"), self._field("outputs")
         self.softened = self._softened()
@@ -84,6 +86,13 @@ class System:
             return np.empty(0)
         known = self.model.known if parameters is None else parameters
         return switch_times(self.dynamics.program, known, first, last)
+
+    def after(self, past: Past) -> System:
+        """The system of a stream's window, where the past takes the place of the initial state."""
+        other, model = copy.copy(self), copy.copy(self.model)
+        model.initial, model.start = [None] * len(model.states), None
+        other.model, other.past, other.free, other._initial = model, past, np.arange(len(model.states)), None
+        return other
 
     def with_dynamics(self, dynamics: Field) -> System:
         other = copy.copy(self)

@@ -21,18 +21,26 @@ _MONOMIALS = np.linalg.inv(np.vander(NODES, increasing=True))
 LAGRANGE = np.array([np.prod(node - np.delete(NODES, i)) for i, node in enumerate(NODES)])
 
 
+@kernel
+def _fill_basis(shares: Floats, weights: Floats) -> None:
+    for i, share in enumerate(shares):
+        # Lagrange's product form is exact at the nodes, so a state cannot leak from one experiment to the next.
+        a, b, c, d = share - NODES[0], share - NODES[1], share - NODES[2], share - NODES[3]
+        weights[i, 0], weights[i, 1] = b * c * d / LAGRANGE[0], a * c * d / LAGRANGE[1]
+        weights[i, 2], weights[i, 3] = a * b * d / LAGRANGE[2], a * b * c / LAGRANGE[3]
+
+
 def basis(shares: Floats) -> Floats:
     """The weight of each node in the value at each share."""
-    # Lagrange's product form is exact at the nodes, so a state cannot leak from one experiment to the next.
-    a, b, c, d = shares - NODES[:, None]
-    return np.column_stack([b * c * d, a * c * d, a * b * d, a * b * c]) / LAGRANGE
+    _fill_basis(np.array(shares, np.float64), weights := np.empty((len(shares), DEGREE + 1)))
+    return weights
 
 
 def basis_slope(shares: Floats) -> Floats:
     return (np.vander(shares, DEGREE, increasing=True) * np.arange(1, DEGREE + 1)) @ _MONOMIALS[1:]
 
 
-GAUSS_VALUES, GAUSS_SLOPES = basis(GAUSS_POINTS), basis_slope(GAUSS_POINTS)
+GAUSS_VALUES, GAUSS_SLOPES = np.vander(GAUSS_POINTS, DEGREE + 1, True) @ _MONOMIALS, basis_slope(GAUSS_POINTS)
 _INTEGRALS = np.linalg.inv(GAUSS_SLOPES[:, 1:]) / np.sqrt(GAUSS_WEIGHTS)
 
 
@@ -100,8 +108,10 @@ class Mesh:
         bounds = np.cumsum([0, *map(len, knots)])
         self.openings = bounds[:-1]
         self.spans = [slice(first, last) for first, last in pairwise(bounds)]
-        self.widths = np.concatenate([np.diff(own, prepend=0.0) for own in knots])
-        self.lefts = np.concatenate([np.r_[0.0, own[:-1]] for own in knots])
+        rights = np.concatenate(knots)
+        self.lefts = np.concatenate([[0.0], rights[:-1]])
+        self.lefts[self.openings] = 0.0
+        self.widths = rights - self.lefts
 
     def __len__(self) -> int:
         return len(self.widths)
@@ -110,6 +120,9 @@ class Mesh:
         """For each experiment, the elapsed times at the same shares of every slot."""
         times = self.lefts[:, None] + self.widths[:, None] * shares
         return [times[span].ravel() for span in self.spans]
+
+    def node_times(self) -> list[Floats]:
+        return self.times(NODES[1:])
 
     def locate(self, times: Sequence[Floats]) -> Stations:
         """Stations for each experiment's sorted elapsed times."""
@@ -140,4 +153,4 @@ class Mesh:
 
     def transfer(self, paths: Floats, other: Mesh) -> Floats:
         """Paths on this mesh, as paths on another."""
-        return self.locate(other.times(NODES[1:])).read(paths)
+        return self.locate(other.node_times()).read(paths)

@@ -31,6 +31,7 @@ class Posterior(ABC):
     experiments: Sequence[Experiment]
     initial_priors: Sequence[Prior]  # of the free states
     scales: Floats  # the typical change in each state
+    resting: Sequence[Experiment] = ()  # those that have left a stream's window, each from its last reading on
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator, joint: bool) -> Draws:

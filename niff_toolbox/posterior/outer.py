@@ -11,6 +11,7 @@ from ..inference.engine import Peak, Result
 from ..inference.laplace import Laplace
 from ..inference.marginal import Marginal, Sample
 from ..inference.profiles import Profile
+from ..kernels import kernel
 from ..randomness import even_normals, matched
 from .base import Posterior
 from .blend import Blend
@@ -59,9 +60,10 @@ class LaplacePosterior(PathMixture):
         drawn = np.zeros((count, n_outer))
         for index, profile, column in zip(self.weak, self.profiles, normals.T):
             drawn[:, index] = profile(column)[0]
-        anchors = _nearest(_effects(self.profiles, drawn), _effects(self.profiles, self.anchor_outer))
-        for anchor in () if joint else np.unique(anchors):
-            normals[anchors == anchor, n_weak:] = matched(normals[anchors == anchor, n_weak:])
+        anchors = _nearest(_effects(self.profiles, drawn), _effects(self.profiles, self.anchor_outer))[0]
+        for anchor in range(0 if joint else len(self.anchor_outer)):
+            own = np.flatnonzero(anchors == anchor)
+            normals[own, n_weak:] = matched(normals[own, n_weak:])
         offsets = normals[:, n_weak:n_outer] @ self.root.T
         offsets[:, :k] = np.einsum("bij,bj->bi", self.stretches[anchors], offsets[:, :k])
         outer = self.anchor_outer[anchors] + offsets
@@ -72,23 +74,33 @@ class LaplacePosterior(PathMixture):
 def _effects(profiles: Sequence[Profile], outer: Floats) -> Floats:
     """Weak levels on an axis that gives no room to values too small to matter."""
     effects = [np.hypot(p.prior.value(outer[:, p.index]), 0.5 * p.pivot) for p in profiles]
-    return np.log(effects).T.reshape(len(outer), len(effects))
+    return np.log(effects).T.reshape(len(outer), len(effects)).copy()
 
 
-def _nearest(points: Floats, centers: Floats) -> Ints:
-    return ((points[:, None] - centers) ** 2).sum(2).argmin(1)
+@kernel
+def _nearest(points: Floats, centers: Floats) -> tuple[Ints, Floats]:
+    """Each point's nearest center, and the squared distance to it."""
+    labels, least = np.zeros(len(points), np.intp), np.full(len(points), np.inf)
+    for i in range(len(points)):
+        for label in range(len(centers)):
+            square = 0.0
+            for j in range(points.shape[1]):
+                square += (points[i, j] - centers[label, j]) ** 2
+            if square < least[i]:
+                labels[i], least[i] = label, square
+    return labels, least
 
 
 def _representatives(points: Floats, count: int) -> Ints:
     """Indices of the points nearest to the centers of k-means, started from points far apart."""
-    centers = np.median(points, 0)[None]
-    for _ in range(count - 1):
-        gaps = ((points - centers[_nearest(points, centers)]) ** 2).sum(1)
-        centers = np.vstack([centers, points[gaps.argmax()]])
+    centers = np.empty((count, points.shape[1]))
+    centers[0] = np.sort(points, 0)[len(points) // 2]
+    for i in range(1, count):
+        centers[i] = points[_nearest(points, centers[:i])[1].argmax()]
     for _ in range(5):
-        labels = _nearest(points, centers)
-        centers = np.array([points[labels == label].mean(0) for label in np.unique(labels)])
-    return np.unique(_nearest(centers, points))
+        members = np.arange(count)[:, None] == _nearest(points, centers)[0]
+        centers = (members @ points + 1e-9 * centers) / (members.sum(1, keepdims=True) + 1e-9)
+    return np.unique(_nearest(centers, points)[0])
 
 
 class WeightedPosterior(PathMixture):

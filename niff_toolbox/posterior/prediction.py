@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints, slices
 from ..progress import Report
-from ..randomness import even_levels
+from ..randomness import even_levels, mirrored
 from ..records.experiments import Timeline, new_timeline
 from ..records.tables import Table
 from ..simulation.runs import Course
@@ -66,8 +66,7 @@ def _fresh_run(
     timeline = new_timeline(system.model, table, label)
     starts = system.stated_start(timeline.context(np.zeros(1)), draws.parameters)[:, 0, :, 0]
     levels = rng.permutation(even_levels(-(-count // 2), len(system.free), rng))
-    mirrored = np.stack([levels, 1 - levels], 1)  # steadies the mean
-    levels = mirrored.reshape(2 * len(levels), len(system.free))[:count]
+    levels = mirrored(levels, count, about=0.5)
     for i, prior, column in zip(system.free, posterior.initial_priors, levels.T):
         starts[:, i] = np.log(prior.quantile(column)) if system.model.positive[i] else prior.quantile(column)
     for state, value in given.items():

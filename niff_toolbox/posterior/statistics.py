@@ -11,13 +11,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..arrays import Floats
 
+_COLUMNS = pd.Index(["mean", "sd", "q05", "q50", "q95"])
 _DIVERGED = 1e150  # beyond this a square overflows
 
 
 def summarize(named: dict[str, Floats]) -> pd.DataFrame:
     draws = np.array(list(named.values())).reshape(len(named), -1 if named else 1)
-    columns = [draws.mean(1), draws.std(1), *np.quantile(draws, [0.05, 0.5, 0.95], axis=1)]
-    return pd.DataFrame(np.array(columns).T, index=list(named), columns=["mean", "sd", "q05", "q50", "q95"])
+    places, ordered = np.array([0.05, 0.5, 0.95]) * (draws.shape[1] - 1), np.sort(draws, 1)
+    below, above = (ordered[:, side(places).astype(int)] for side in (np.floor, np.ceil))
+    table = np.column_stack([draws.mean(1), draws.std(1), below + (above - below) * (places % 1)])
+    return pd.DataFrame(table, list(named), _COLUMNS, copy=False)
 
 
 def _watched(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, bool]]:

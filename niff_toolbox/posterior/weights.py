@@ -13,9 +13,10 @@ from ..arrays import Floats, slices
 from ..inference.survey import divided
 from ..paths.bases import Pieces
 from ..paths.piecewise import unresolved_variance
-from ..randomness import even_normals, matched
-from ..stochastic.engine import Result, one_thread
+from ..randomness import even_normals, matched, mirrored
+from ..stochastic.engine import Result
 from ..stochastic.guides import Gaussian, mirrored_normals
+from ..stochastic.run import one_thread
 from .base import Draws, Posterior
 
 _CELLS_AT_ONCE = 2_000_000
@@ -53,8 +54,7 @@ class WeightPosterior(Posterior):
         first, k, d = self.unknowns.n_weights, len(self.unknowns.priors), self.unknowns.n_states
         normals = rng.standard_normal((count, k + d))
         if not joint:
-            half = matched(even_normals(-(-count // 2), k + d, rng))
-            normals = np.stack([half, -half], 1).reshape(-1, k + d)[:count]
+            normals = mirrored(matched(even_normals(-(-count // 2), k + d, rng)), count)
         if isinstance(self.source, Gaussian):
             outer = self.source.mean[first:].numpy() + normals[:, :k] @ self.source.root_of_last(k).numpy()
             return self._draws(outer, normals[:, k:], normals[:, :k])

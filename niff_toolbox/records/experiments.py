@@ -44,6 +44,15 @@ class Timeline:
             )
         return np.maximum(elapsed, 0.0)
 
+    def require_later(self, table: Table, end: float) -> None:
+        """A stream's new rows may not come before the elapsed time ``end``."""
+        rows, last = table.rows[self.label], self.start + end
+        for row in rows[(table.times[rows] - self.start < end) & (table.times[rows] < last)][:1]:
+            raise ValueError(
+                f"partial_fit takes later rows only, but the time {table.times[row]:.12g} in row {row} is "
+                f"before the last fitted reading{self.where}, at {last:.12g}. Use fit on all the rows."
+            )
+
     def continued(self, table: Table) -> Timeline:
         """This timeline, with the inputs of a table's later rows joined on."""
         own = self.signals

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,10 @@ from ..progress import Report
 from ..records.experiments import Experiment
 from .guides import Gaussian
 from .langevin import run_langevin
-from .mode import find_mode
+from .mode import Mode, find_mode
 from .nsvi import run_nsvi
 from .reference import Reference
-from .run import Outcome, Run
+from .run import Outcome, Run, one_thread
 from .settings import NPSGLD, NSGLD, NSVI, Method
 
 _FEW_UNKNOWNS = 1000  # the paper's limit for sampling
@@ -55,18 +55,6 @@ class Result:
     log_evidence: float
     diagnostics: dict[str, Any]
     doubts: list[Warning]
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """The tensors are small: waking threads for them costs more than it saves."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _points(reference: Reference, unknowns: Unknowns, plan: Plan) -> Batch:
@@ -102,6 +90,24 @@ def _chosen(plan: Plan, unknowns: Unknowns) -> tuple[Method | None, str]:
     return method, "nested" if method and (method.start == "cold" or plan.kernel) else "analytic"
 
 
+def _make_run(
+    energy: Energy,
+    whole: Batch,
+    mode: Mode,
+    partition: str,
+    method: Method,
+    share: float,
+    rng: np.random.Generator,
+    report: Report,
+) -> Run:
+    """``share`` is that of the usual budget."""
+    unknowns, counts = energy.unknowns, (method.n_collocation, method.batch_size)
+    batches = Batches(unknowns.tracks, unknowns.problem.experiments, whole, counts, method.collocation == "random", rng)
+    run = Run(energy, batches, mode, partition, method, rng, report)
+    run.budget *= share
+    return run
+
+
 def infer_on_path(
     system: System, experiments: Sequence[Experiment], plan: Plan, rng: np.random.Generator, report: Report
 ) -> Result:
@@ -127,12 +133,11 @@ def infer_on_path(
         if method:
             if method.start == "cold":
                 unknowns.linearize_networks(None)
-            counts, random_times = (method.n_collocation, method.batch_size), method.collocation == "random"
-            batches = Batches(unknowns.tracks, experiments, whole, counts, random_times, rng)
-            run = Run(Energy(unknowns, process, kernel), batches, mode, partition, method, rng, report)
-            run.budget /= 40 if shortfall else 1  # more steps cannot mend the basis
+            budget = 1 / 40 if shortfall else 1.0  # more steps cannot mend the basis
+            make_run = partial(_make_run, Energy(unknowns, process, kernel), whole, mode, partition, method, budget)
+            run = make_run(rng, report)
             if isinstance(method, NSGLD):
-                outcome = run_langevin(run, method)
+                outcome = run_langevin(run, method, make_run)
             elif isinstance(method, NSVI):
                 outcome = run_nsvi(run, method)
             outcome.troubles += run.strayed(outcome)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..field.arrow import Scaling, Whitening
+from ..randomness import mirrored
 
 Target = Callable[..., tuple[Tensor, Tensor]]  # rows of unknowns, then any other tensors, to energies and gradients
 Metric = Whitening | Scaling
@@ -44,10 +45,7 @@ class Gaussian:
 
 
 def mirrored_normals(count: int, size: int, rng: np.random.Generator) -> Tensor:
-    """Each odd row is minus the row before."""
-    normals = np.repeat(rng.standard_normal((-(-count // 2), size)), 2, 0)[:count]
-    normals[1::2] *= -1
-    return torch.from_numpy(normals)
+    return torch.from_numpy(mirrored(rng.standard_normal((-(-count // 2), size)), count))
 
 
 def adam(moments: Sequence[Tensor], gradient: Tensor, factors: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +14,17 @@ from torch import Tensor
 
 from ..arrays import Floats
 from ..field.arrow import Scaling
+from ..progress import Report, silent
+from ..workers import spread_out
 from .chains import Chains, RMSprop, stable_step
 from .guides import COLD_SPREAD, Metric, mirrored_normals
 from .mode import MeanCurvature, affordable_steps
 from .monitor import Thinned, mixing
 from .nested import ColdNested, SteadyNested
-from .run import Outcome, Run, falling
+from .run import Outcome, Run, falling, one_thread
 from .settings import NPSGLD, NSGLD
+
+RunMaker = Callable[[np.random.Generator, Report], Run]
 
 _GOOD_R_HAT, _POOR_R_HAT = 1.03, 1.1
 _GOOD_SIZE, _POOR_SIZE = 500, 100
@@ -156,9 +163,20 @@ class _Sampler:
         return r_hat < _GOOD_R_HAT and enough and self.run.inner_error < _INNER_ERROR
 
 
-def run_langevin(run: Run, settings: NSGLD) -> Outcome:
-    sampler, troubles = _Sampler(run, settings), []
-    chains, check, name = sampler.chains, sampler.burn_in + 200, sampler.name
+class _Group(NamedTuple):
+    """What one batch of chains has drawn. ``draws`` and ``trace`` are by step."""
+
+    draws: list[Floats]
+    trace: list[Floats]
+    taken: int
+    step_size: float
+    inner_error: float
+    interrupted: bool
+
+
+def _sample(run: Run, settings: NSGLD) -> _Group:
+    sampler, interrupted = _Sampler(run, settings), False
+    chains, check = sampler.chains, sampler.burn_in + 200
     try:
         while chains.taken < sampler.most:
             sampler.step()
@@ -168,23 +186,45 @@ def run_langevin(run: Run, settings: NSGLD) -> Outcome:
                     break
                 check = int(1.3 * check)
     except KeyboardInterrupt:
-        troubles.append(f"{name} was interrupted after {chains.taken:,} steps. The draws so far are kept.")
+        interrupted = True
+    return _Group(sampler.draws(), run.trace.values, chains.taken, sampler.step_size, run.inner_error, interrupted)
 
-    draws = sampler.draws()
+
+def _sample_apart(make_run: RunMaker, settings: NSGLD, rng: np.random.Generator) -> _Group:
+    with one_thread():
+        return _sample(make_run(rng, silent), settings)
+
+
+def _side_by_side(series: Iterable[list[Floats]]) -> list[Floats]:
+    """Each group's steps as more chains. A group that had to go back has kept fewer, and decides the length."""
+    return [np.concatenate(own) for own in zip(*(steps[::-1] for steps in series))][::-1]
+
+
+def run_langevin(run: Run, settings: NSGLD, make_run: RunMaker) -> Outcome:
+    if settings.n_groups == 1:
+        groups = [_sample(run, settings)]
+    else:
+        seeds = [np.random.default_rng(seed) for seed in run.rng.integers(2**63, size=settings.n_groups)]
+        groups = list(spread_out(partial(_sample_apart, make_run, settings), seeds, prefer="processes"))
+        run.trace.values = _side_by_side(group.trace for group in groups)
+    draws, name, troubles = _side_by_side(group.draws for group in groups), type(settings).__name__, []
+    taken, inner_error = min(group.taken for group in groups), max(group.inner_error for group in groups)
+    if any(group.interrupted for group in groups):
+        troubles.append(f"{name} was interrupted after {taken:,} steps. The draws so far are kept.")
     r_hat, effective = _mixing(run, draws)
     if not (r_hat < _POOR_R_HAT and effective > _POOR_SIZE):
-        other = "" if sampler.preconditioner == "gauss-newton" else ", or use NPSGLD() as it comes"
+        other = "" if getattr(settings, "preconditioner", None) == "gauss-newton" else ", or use NPSGLD() as it comes"
         found = f"R-hat is {r_hat:.3g} and the effective sample size {effective:.0f}"
         found = found if len(draws) > 3 else f"{len(draws)} of them were kept, too few for an R-hat"
         troubles.append(
-            f"The chains of {name} have not mixed in {chains.taken:,} steps: {found}, so means and intervals are "
+            f"The chains of {name} have not mixed in {taken:,} steps: {found}, so means and intervals are "
             f"rough. Raise n_steps{other}."
         )
-    if run.inner_error > 4 * _INNER_ERROR:
+    if inner_error > 4 * _INNER_ERROR:
         troubles.append(
-            f"The nested estimate of log Z leaves the result uncertain by {run.inner_error:.2g} standard "
+            f"The nested estimate of log Z leaves the result uncertain by {inner_error:.2g} standard "
             "deviations. Raise n_inner, or use partition='analytic'."
         )
-    diagnostics = {"n_steps": chains.taken, "step_size": sampler.step_size}
+    diagnostics = {"n_steps": taken, "step_size": min(group.step_size for group in groups)}
     diagnostics |= {"r_hat": r_hat, "effective_draws": effective}
     return Outcome(torch.from_numpy(np.concatenate(draws)), diagnostics, troubles)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -140,3 +141,15 @@ class Run:
 def falling(first: float, last: float | None, steps: int) -> Callable[[int], float]:
     """A rate that falls exponentially, and then stays."""
     return lambda step: first * ((last or first) / first) ** min(step / max(steps, 1), 1.0)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The tensors are small: waking threads for them costs more than it saves."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        torch.set_num_threads(threads)

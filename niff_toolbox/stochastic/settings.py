@@ -116,6 +116,9 @@ class NSGLD(Method):
     ----------
     n_chains : int
         They run as one batch.
+    n_groups : int
+        The number of such batches. They share nothing, so the estimator's ``n_jobs`` can run them at once.
+        More than one needs ``n_steps``.
     step_size : float, optional
         By default it is set from the greatest curvature and the noise of the minibatches.
     final_step_size : float, optional
@@ -127,6 +130,7 @@ class NSGLD(Method):
     """
 
     n_chains: int = 8
+    n_groups: int = 1
     step_size: float | None = None
     final_step_size: float | None = None
     burn_in: float | None = None
@@ -143,6 +147,9 @@ class NSGLD(Method):
     def _check(self) -> None:
         super()._check()
         require_count("n_chains", self.n_chains, 1)
+        require_count("n_groups", self.n_groups, 1)
+        if self.n_groups > 1 and self.n_steps is None:
+            raise ValueError("n_groups above 1 needs n_steps, as the groups cannot tell one another when to stop")
         for name in ("step_size", "final_step_size"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))

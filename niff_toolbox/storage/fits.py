@@ -55,7 +55,7 @@ def save(fit: StateEstimator, path: str | os.PathLike[str]) -> None:
         "summary": {"names": list(fit._summary.index), "values": fit._summary[_COLUMNS].to_numpy(float)},
         "log_evidence": written(fit.log_evidence_),
         "diagnostics": _write_values("diagnostic", fit.diagnostics_),
-        "experiments": write_experiments(posterior.experiments, fit._epochs),
+        "experiments": write_experiments([*posterior.experiments, *posterior.resting], fit._epochs),
         "posterior": fit._storage().write_posterior(posterior),
     }
     write_archive(path, fields)

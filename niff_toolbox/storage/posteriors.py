@@ -8,9 +8,11 @@ from ..model.system import System
 from ..posterior.base import Posterior
 from ..posterior.blend import Blend
 from ..posterior.outer import LaplacePosterior, WeightedPosterior
+from ..posterior.stream import StreamPosterior
 from ..records.experiments import Experiment
 from .mixtures import read_laplace, read_weighted, write_laplace, write_weighted
 from .sections import Fields, Section
+from .streams import read_stream, write_stream
 
 
 def write_posterior(posterior: Posterior) -> Fields:
@@ -20,6 +22,8 @@ def write_posterior(posterior: Posterior) -> Fields:
         return {"kind": "importance", **write_weighted(posterior)}
     if isinstance(posterior, Blend):
         return {"kind": "modes", "shares": posterior.shares, "modes": list(map(write_posterior, posterior.modes))}
+    if isinstance(posterior, StreamPosterior):
+        return {"kind": "stream", **write_stream(posterior, write_posterior)}
     from .weights import WeightPosterior, write_weights  # loads PyTorch
 
     if isinstance(posterior, WeightPosterior):
@@ -28,7 +32,9 @@ def write_posterior(posterior: Posterior) -> Fields:
 
 
 def read_posterior(section: Section, system: System, experiments: Sequence[Experiment]) -> Posterior:
-    match section.choice("kind", ("laplace", "importance", "modes", "basis")):
+    match section.choice("kind", ("laplace", "importance", "modes", "stream", "basis")):
+        case "stream":
+            return read_stream(section, system, experiments, read_posterior)
         case "laplace":
             return read_laplace(section, system, experiments)
         case "importance":

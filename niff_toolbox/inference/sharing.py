@@ -1,0 +1,36 @@
+"""Experiments solved apart. Given the outer unknowns they are independent, and their shares add up."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..paths.piecewise import DEGREE
+from ..workers import spread_out
+from .newton import Settled, settle
+from .problem import Point, Problem
+
+
+def _settled(tolerance: float, pulls: bool, share: tuple[Problem, Point]) -> Settled:
+    return settle(*share, tolerance, pulls=pulls)[0]
+
+
+def settle_in_shares(problem: Problem, point: Point, tolerance: float, pulls: bool) -> Settled:
+    """As ``settle``, with each group of experiments a task of its own."""
+    if not (groups := problem.shares):
+        return _settled(tolerance, pulls, (problem, point))
+    shares = []
+    for own, part in groups:
+        first = DEGREE * problem.mesh.openings[own.start]
+        path = point.path[:, first : first + DEGREE * len(part.mesh)].copy()
+        shares.append((part, replace(point, local=point.local[:, own].copy(), path=path)))
+    found = list(spread_out(partial(_settled, tolerance / len(shares), pulls), shares))
+    joined = {key: np.concatenate([getattr(own.point, key) for own in found], 1) for key in ("local", "path")}
+    sums = {
+        key: np.sum([getattr(own, key) for own in found], 0)
+        for key in ("energy", "log_volume", "gradient", "pulls", "gain")
+    }
+    spreads = np.concatenate([own.local_spread for own in found], 1)
+    return Settled(replace(point, **joined), local_spread=spreads, **sums)

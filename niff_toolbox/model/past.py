@@ -1,0 +1,67 @@
+"""What rows that have left a stream's window still say, as Gaussian terms in the energy."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """``offset + gain @ given + root @ normals``."""
+
+    offset: Floats
+    gain: Floats
+    root: Floats
+
+    def draw(self, given: Floats, rng: np.random.Generator) -> Floats:
+        return self.offset + given @ self.gain.T + rng.standard_normal((len(given), self.root.shape[1])) @ self.root.T
+
+
+@dataclass(frozen=True)
+class Past:
+    """Parameters are in their own units and states in their coordinates. The priors are no part of it."""
+
+    about: Floats  # the parameters at which the next three are taken
+    energy: float
+    gradient: Floats
+    curvature: Floats
+    freedom: Floats  # by noise level: as if from this many normal readings,
+    squares: Floats  # with this sum of squares
+    coupling: Floats  # the slope of ``gradient`` in the log of each level
+    starts: Mapping[Hashable, Conditional]  # by experiment: its states where the window opens, given the parameters
+
+    def tilt(self, levels: Floats) -> Floats:
+        """What the noise levels add to the gradient in the parameters."""
+        return np.log(levels) @ self.coupling.T
+
+    def level_energy(self, levels: Floats, parameters: Floats) -> Floats:
+        own = self.freedom * np.log(levels) + 0.5 * (np.sqrt(self.squares) / levels) ** 2
+        return own.sum(-1) + (self.tilt(levels) * (parameters - self.about)).sum(-1)
+
+    def pulls(self, levels: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """Upward and downward, on the log of each level."""
+        crossed = (parameters - self.about) @ self.coupling
+        return (np.sqrt(self.squares) / levels) ** 2 - crossed.clip(max=0), self.freedom + crossed.clip(0)
+
+    def forms(self, labels: list[Hashable], starts: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """Each member's energy, and by experiment the quadratic form in steps of (start, parameters, 1)."""
+        d, shift = starts.shape[2], parameters - self.about
+        links = [self.starts[label] for label in labels]
+        whiteners = np.linalg.inv([link.root for link in links])
+        gains, offsets = np.array([link.gain for link in links]), np.array([link.offset for link in links])
+        misses = starts - offsets - np.einsum("edk,bk->bed", gains, parameters)
+        slopes = np.broadcast_to(
+            np.concatenate([whiteners, -whiteners @ gains], 2), (*starts.shape, d + len(self.about))
+        )
+        rows = np.concatenate([slopes, whiteners @ misses[..., None]], 3)
+        forms = rows.swapaxes(2, 3) @ rows
+        energy = 0.5 * forms[..., -1, -1].sum(1) - np.linalg.slogdet(whiteners / np.sqrt(2 * np.pi))[1].sum()
+        forms[..., -1, -1] = 0.0
+        forms[:, 0, d:-1, d:-1] += self.curvature
+        forms[:, 0, d:-1, -1] += (pull := self.gradient + shift @ self.curvature)
+        return energy + self.energy + (shift * (pull + self.gradient)).sum(1) / 2, forms

@@ -1,0 +1,87 @@
+"""Independent pieces of one fit, handed to joblib. How work is cut never depends on the number of workers."""
+
+from __future__ import annotations
+
+import numbers
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from .exceptions import shorten
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_JOBS = ContextVar("jobs", default=1)  # a worker starts from the default, so work is never spread twice
+
+
+class _OneThread:
+    """Holds BLAS to one thread while any fit runs: its matrices are small, and workers must not oversubscribe."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def count_jobs(n_jobs: Any) -> int:
+    """``None`` is one, unless a ``joblib.parallel_config`` says otherwise."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a number of workers, or -1 for all, not {shorten(n_jobs)}")
+    return max(1, joblib.effective_n_jobs(n_jobs))
+
+
+@contextmanager
+def working(n_jobs: Any) -> Iterator[None]:
+    token = _JOBS.set(count_jobs(n_jobs))
+    try:
+        with _ONE_THREAD:
+            yield
+    finally:
+        _JOBS.reset(token)
+
+
+def worker_count() -> int:
+    return _JOBS.get()
+
+
+def _work(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    with working(1), np.errstate(all="ignore"):
+        return [function(item) for item in items]
+
+
+def spread_out(function: Callable[[Item], Result], items: Sequence[Item], prefer: str = "threads") -> Iterable[Result]:
+    """As ``map``. The kernels release the interpreter, so threads serve unless the user has chosen a back end."""
+    jobs = min(worker_count(), len(items))
+    if jobs <= 1:
+        return map(function, items)
+    bounds = np.linspace(0, len(items), jobs + 1).astype(int)
+    # Each task carries its own data. Arguments would be scattered, and lost with a worker that stops.
+    tasks = [joblib.delayed(partial(_work, function, items[a:b]))() for a, b in pairwise(bounds)]
+    return [result for results in joblib.Parallel(jobs, prefer=prefer, batch_size=1)(tasks) for result in results]
