@@ -54,7 +54,8 @@ def test_a_long_duffing_stream_ends_where_the_batch_does():
     y = readings(states, 0)
     stream, batch = streamed(MODEL, t, y, 8), NIFFEstimator(MODEL, random_state=0).fit(t, y)
     assert list(stream.summary().index) == list(batch.summary().index) and stream.diagnostics_["window_rows"] == 3000
-    assert_alike(stream, batch, [*TRUTH, "x1(0)", "x2(0)", "noise(y)"], 0.5, 0.2)
+    assert_alike(stream, batch, [*TRUTH, "noise(y)"], 0.5, 0.2)
+    assert_alike(stream, batch, ["x1(0)", "x2(0)"], 1.0, 0.5)  # the first rows alone bound the process noise less well
     assert np.abs(stream.predict_states(t[-2000:]) - states[-2000:]).max() < 0.02
     with pytest.raises(ValueError, match="row 0 has left the window"):
         stream.predict(t)

@@ -10,16 +10,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Bools, Floats
 from .factor import Factor
 from .marginal import Center
 from .newton import JointStep, Merit, backtrack
 from .problem import Point, Problem
 
-_PLACES = np.arange(-3.0, 4.0)  # standard deviations
+_REACHES = np.array([0.7, 1.4, 2.1, 3.0, 4.0, 5.2, 6.6, 8.5, 11.0])  # standard deviations: a tail can be very long
+_PLACES, _MIDDLE = np.r_[-_REACHES[::-1], 0.0, _REACHES], len(_REACHES)
+_DEPTH = 30.0  # the ridge is not followed beyond this rise in energy
 _CURVED = 0.1  # the change in the log of a value's slope over one standard deviation
-_MOST_BENDS, _STEPS = 4, 8
-_BUDGET = 1.0  # in the seconds of Problem.cost
+_MOST_BENDS, _STEPS = 4, 10
+_BUDGET = 2.0  # in the seconds of Problem.cost
 
 
 @dataclass(frozen=True)
@@ -29,16 +31,17 @@ class Bend:
     shifts: Point  # at each knot; only its parameters, starts and path count
 
     def apply(self, point: Point) -> None:
-        """In place."""
-        weights = np.array(
-            [np.interp(point.theta[:, self.index], self.knots, unit) for unit in np.eye(len(self.knots))]
-        )
+        """In place. The last stretch at each end goes on straight."""
+        at, rows = point.theta[:, self.index], np.arange(len(point))
+        cell, weights = np.searchsorted(self.knots[1:-1], at), np.zeros((len(point), len(self.knots)))
+        share = (at - self.knots[cell]) / np.diff(self.knots)[cell]
+        weights[rows, cell], weights[rows, cell + 1] = 1 - share, share
         for field in ("theta", "local", "path"):
-            getattr(point, field)[...] += np.tensordot(weights.T, getattr(self.shifts, field), 1)
+            getattr(point, field)[...] += np.tensordot(weights, getattr(self.shifts, field), 1)
 
 
-def _refitted(problem: Problem, point: Point, index: int) -> tuple[Point, bool]:
-    """The best of all the other unknowns, and whether every member has reached it."""
+def _refitted(problem: Problem, point: Point, index: int) -> tuple[Point, Bools]:
+    """The best of all the other unknowns, and the members that have reached it and are still likely."""
     expansion, held = problem.expand(point), np.broadcast_to(np.arange(len(problem.theta)) == index, point.theta.shape)
     for _ in range(_STEPS):
         joint = JointStep(Factor(problem, expansion))
@@ -47,9 +50,10 @@ def _refitted(problem: Problem, point: Point, index: int) -> tuple[Point, bool]:
         start = merit(expansion)
         gain = start - joint.energy_after(step.theta)
         expansion = backtrack(problem, expansion, step, merit, start, gain)[0]
-        if not (gain > 0.05).any():
+        is_likely = start - gain < start[_MIDDLE] + _DEPTH
+        if not (is_likely & (gain > 0.05)).any():
             break
-    return expansion.point, bool((gain < 1).all())
+    return expansion.point, is_likely & (gain < 1)
 
 
 def find_bends(center: Center) -> list[Bend]:
@@ -67,7 +71,8 @@ def find_bends(center: Center) -> list[Bend]:
             bend.apply(straight)
         ridge, is_found = _refitted(problem, straight.repeat(1), index)
         moves = [new - old for new, old in zip(vars(ridge).values(), vars(straight).values())]
-        knots = straight.theta[:, index]
-        if is_found and (np.diff(knots) > 0).all():
-            bends.append(Bend(index, knots, Point(*(move - move[len(move) // 2] for move in moves))))
+        kept = np.r_[np.cumprod(is_found[_MIDDLE::-1])[:0:-1], np.cumprod(is_found[_MIDDLE:])].astype(bool)
+        knots = straight.theta[kept, index]
+        if len(knots) > 2 and (np.diff(knots) > 0).all():
+            bends.append(Bend(index, knots, Point(*(move[kept] - move[_MIDDLE] for move in moves))))
     return bends
