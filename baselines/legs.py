@@ -10,13 +10,12 @@ import numpy as np
 
 from niff_toolbox.arrays import Floats
 from niff_toolbox.inference.survey import divided
-from niff_toolbox.records.experiments import Experiment, Timeline, new_timeline, sorted_experiment
+from niff_toolbox.records.experiments import INPUT_MEMORY, Experiment, Timeline, new_timeline, sorted_experiment
 from niff_toolbox.records.signals import Signals
 from niff_toolbox.records.tables import Table
 
 from .setting import Setting
 
-_INPUT_MEMORY = 64  # rows of input that a leg hands on: twice the reach of the widest shape
 _MOST_STEPS_A_GAP = 8
 _STEPS_FOR_FEW_GAPS = 200
 
@@ -68,7 +67,7 @@ def make_leg(setting: Setting, experiment: Experiment, first: float | None = Non
 def next_timeline(last: Leg, table: Table) -> Timeline:
     """The recent inputs of a leg with a table's later ones joined on, at a cost that ignores the past."""
     timeline, own = last.timeline, last.timeline.signals
-    recent = slice(max(int(np.searchsorted(own.times, last.edges[-1])) - _INPUT_MEMORY, 0), None)
+    recent = slice(max(int(np.searchsorted(own.times, last.edges[-1])) - INPUT_MEMORY, 0), None)
     signals = Signals(own.shapes, own.times[recent], own.values[recent], timeline.start)
     return replace(timeline, signals=signals).continued(table)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,12 +16,15 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .arrays import Floats
 from .exceptions import shorten
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _JOBS = ContextVar("jobs", default=1)  # a worker starts from the default, so work is never spread twice
+_SPARES = ContextVar[list[Floats] | None]("spares", default=None)
+_LARGE = 1e7  # bytes
 
 
 class _OneThread:
@@ -59,12 +63,28 @@ def count_jobs(n_jobs: Any) -> int:
 
 @contextmanager
 def working(n_jobs: Any) -> Iterator[None]:
-    token = _JOBS.set(count_jobs(n_jobs))
+    token, spares = _JOBS.set(count_jobs(n_jobs)), _SPARES.set([])
     try:
         with _ONE_THREAD:
             yield
     finally:
         _JOBS.reset(token)
+        _SPARES.reset(spares)
+
+
+def spare(array: Floats) -> None:
+    """Offer an array that nothing else refers to. Memory fresh from the system is slow on its first use."""
+    if array.nbytes > _LARGE and (spares := _SPARES.get()) is not None:
+        spares[:] = [array]
+
+
+def reused(shape: tuple[int, ...]) -> Floats:
+    """As ``np.empty``."""
+    if 8 * math.prod(shape) > _LARGE and (spares := _SPARES.get()):
+        if spares[0].shape == shape:
+            return spares.pop()
+        spares.clear()
+    return np.empty(shape)
 
 
 def worker_count() -> int:

@@ -1,5 +1,6 @@
 """The commands, their arguments and their help."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -152,4 +153,9 @@ def compare(
 
 
 def main() -> None:
-    app(prog_name="niff")
+    # Imports and plots make many objects that live to the end. Searching them for garbage would take a second.
+    gc.set_threshold(500_000)
+    try:
+        app(prog_name="niff")
+    finally:
+        gc.freeze()

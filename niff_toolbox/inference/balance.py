@@ -10,10 +10,11 @@ from scipy import special
 from ..arrays import Floats
 from ..paths.piecewise import DEGREE, Mesh
 from ..progress import Report
+from .excerpts import LEAST_FREEDOM, excerpt
 from .levels import with_levels
 from .newton import JointStep, descend
 from .problem import Point, Problem
-from .refinement import MeshError, estimate_error, is_affordable, refined
+from .refinement import MeshError, estimate_error, halving, is_affordable, refined
 from .schedule import Schedule
 from .survey import Survey
 
@@ -116,10 +117,40 @@ def balance_on_fair_mesh(
     return found
 
 
+def after_pilot(problem: Problem, point: Point, survey: Survey, report: Report) -> tuple[Problem, Point]:
+    """A start with the parameters, noise levels and mesh that an excerpt calls for, if it can speak for the whole."""
+    if (short := excerpt(problem, point)) is None:
+        return problem, point
+    stricter = replace(survey, fair_mesh_error=survey.fair_mesh_error * np.sqrt(len(short[0].mesh) / len(problem.mesh)))
+    try:
+        pilot = _balance(*short, survey, report, loose=True)[0]
+        if not pilot.converged or pilot.freedom[len(problem.families) :].sum() < LEAST_FREEDOM:
+            return problem, point
+        pilot = balance_on_fair_mesh(pilot.problem, pilot.point, stricter, report, loose=True, share=1.0)
+    except FloatingPointError:
+        return problem, point
+    point = replace(point, theta=pilot.point.theta, noise=pilot.point.noise, process=pilot.point.process)
+    # Knots at rows are added where they are needed, which only the whole record can show.
+    is_dense = len(problem.mesh) > 0.9 * len(problem.readings)
+    if (
+        is_dense
+        and len(pilot.problem.mesh) > 1.8 * len(short[0].mesh)
+        and is_affordable(finer := halving(problem.mesh), problem, survey)
+    ):
+        return problem.on(finer, point)
+    return problem, point
+
+
 def tightened(problem: Problem, point: Point, survey: Survey, report: Report, dispensable: bool = False) -> Candidate:
     """The mode under the model's own process noise. A ``dispensable`` descent is dropped if it goes badly."""
     loose = balance_on_fair_mesh(problem, point, survey, report, loose=True)
     if all(level is None for level in problem.system.model.process_noise) or (dispensable and not loose.converged):
         return loose
-    tight = balance_on_fair_mesh(loose.problem, loose.point, survey, report, loose=False)
+    # A noise level that the loose equations let collapse would hold the path to its readings against the tight ones.
+    noise = loose.point.noise
+    is_lost = (loose.freedom[: noise.shape[1]] < 2) & [
+        not isinstance(level, float) for level in problem.system.model.noise
+    ]
+    start = replace(loose.point, noise=np.where(is_lost, np.maximum(noise, survey.noise_guess), noise))
+    tight = balance_on_fair_mesh(loose.problem, start, survey, report, loose=False)
     return replace(tight, strain=loose.log_evidence - tight.log_evidence, loose=loose)

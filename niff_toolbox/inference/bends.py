@@ -19,7 +19,7 @@ from .problem import Point, Problem
 _REACHES = np.array([0.7, 1.4, 2.1, 3.0, 4.0, 5.2, 6.6, 8.5, 11.0])  # standard deviations: a tail can be very long
 _PLACES, _MIDDLE = np.r_[-_REACHES[::-1], 0.0, _REACHES], len(_REACHES)
 _DEPTH = 30.0  # the ridge is not followed beyond this rise in energy
-_CURVED = 0.1  # the change in the log of a value's slope over one standard deviation
+_CURVED = 0.1
 _MOST_BENDS, _STEPS = 4, 10
 _BUDGET = 2.0  # in the seconds of Problem.cost
 
@@ -59,8 +59,7 @@ def _refitted(problem: Problem, point: Point, index: int) -> tuple[Point, Bools]
 def find_bends(center: Center) -> list[Bend]:
     problem, covariance, bends = center.marginal.problem, center.joint.covariance[0], list[Bend]()
     spreads, k = np.sqrt(covariance.diagonal()), len(problem.theta)
-    below, above = np.log(problem.theta.values_and_slopes(center.point.theta + np.outer([-1, 1], spreads))[1])
-    curvatures, affordable = np.abs(above - below) / 2, int(_BUDGET / (len(_PLACES) * _STEPS * problem.cost))
+    curvatures, affordable = center.curvedness, int(_BUDGET / (len(_PLACES) * _STEPS * problem.cost))
     for index in np.argsort(-curvatures)[: min(_MOST_BENDS, affordable, k - 1)].tolist():
         if not curvatures[index] > _CURVED:
             break

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Batch, Floats, Ints
 from ..model.coordinates import SLOPE, VALUE
 from ..paths.piecewise import DEGREE, Stations
+from ..workers import reused, spare
 from .passes import in_coordinates, sums_of_squares
 from .problem import Expansion, Point, Problem, levels_of
 
@@ -44,7 +45,7 @@ class Factor:
         point, evaluation, stations = expansion.point, expansion.evaluation, problem.terms.stations
         members, k = point.theta.shape
         rows = point.path.size if kept else DEGREE * len(problem.scales)
-        stores = np.empty((2, rows, problem.sweeps.width))
+        stores = reused((2, rows, problem.sweeps.width))
         reduced, log_determinant = np.empty((members, k + 1, k + 1)), np.empty(members)
         problem.sweeps.eliminate(
             *(
@@ -61,7 +62,7 @@ class Factor:
             *(stores[0], stores[1], reduced, log_determinant),
         )
         if kept:
-            self.transfers, self.pivots = stores
+            self._stores, (self.transfers, self.pivots) = stores, stores
         if problem.system.past is not None:
             reduced[:, :k, k] += problem.system.past.tilt(levels_of(point))
         self.theta_slope = evaluation.theta[..., SLOPE]
@@ -73,7 +74,8 @@ class Factor:
 
     def release(self) -> None:
         """Make room for the next factor. This one is then as if not kept."""
-        del self.transfers, self.pivots
+        spare(self._stores)
+        del self._stores, self.transfers, self.pivots
 
     def step(self, theta: Floats, owners: Ints | None = None, noise: Floats = _NO_NOISE, offset: float = 1.0) -> Step:
         """The path's best step for each step in the parameters, or with ``noise`` a draw about that.

@@ -21,6 +21,7 @@ from .survey import Survey
 _WEAK_PROCESS, _WEAK_NOISE = 10.0, 4.0  # a level behind fewer degrees of freedom is scanned
 _SHOULDER = 25.0  # as is one that could all but vanish at a loss of less log density than this
 _RIDGE_FREEDOM = 30.0
+_DROWNED = 1e-3  # weak levels' share of the degrees of freedom of all process noise
 _HARMLESS_ERROR = 0.2  # standard deviations
 _VAGUE_START = 0.7  # in the logarithm of a positive state
 _RIDGE_BUDGET, _SCAN_BUDGET = 3.0, 5.0  # in the seconds of Problem.cost
@@ -33,6 +34,7 @@ class Laplace:
     mode: Mode
     profiles: list[Profile]
     mesh_error: float
+    is_swayed: bool  # whether the weak levels move the other unknowns enough to matter
 
     @property
     def center(self) -> Center:
@@ -54,7 +56,7 @@ class Laplace:
     def conditioned(self, outer: Floats) -> tuple[Factor, Floats, Floats]:
         """For other weak levels: the factor, the step to the parameters' mean, and the stretch about it."""
         center = self.center
-        joint = center.refactored(outer) if self.profiles else center.joint
+        joint = center.refactored(outer) if self.is_swayed else center.joint
         on_ridge = (outer - center.outer)[:, : center.marginal.n_theta]
         return joint.factor, joint.theta + on_ridge, joint.root @ np.linalg.inv(center.joint.root)
 
@@ -152,4 +154,5 @@ def fit_laplace(found: Candidate, survey: Survey, report: Report) -> Laplace:
         if reach[position] > _RIDGE_FREEDOM and len(mode.free):
             report("weighing the noise levels", 0.55)
             profiles[position] = scan_ridge(mode, profiles[position])
-    return Laplace(mode, profiles, mesh_error)
+    is_drowned = problem.cost > COSTLY and sum(reach) < _DROWNED * (center.forcing**2).sum()
+    return Laplace(mode, profiles, mesh_error, bool(profiles) and not is_drowned)

@@ -9,14 +9,15 @@ import numpy as np
 
 from ..arrays import Batch, Floats, Ints, slices
 from ..workers import spread_out
+from .excerpts import LEAST_FREEDOM, excerpt
 from .factor import Factor
 from .levels import Levels, with_levels
-from .newton import JointStep, Settled, settle
+from .newton import JointStep, Settled, linearized, settle
 from .problem import COSTLY, Point, Problem
 from .sharing import settle_in_shares
 
 _SETTLED = 1e-2  # what a further step on the path may still promise
-_STENCIL = 0.3  # standard deviations
+_STENCIL, _NUDGE = 0.3, 0.01  # standard deviations
 _MAX_ROUNDS = 25
 _STENCIL_BUDGET = 10.0  # in the seconds of Problem.cost
 _SLIGHT_FORCING = 30.0  # degrees of freedom
@@ -110,6 +111,13 @@ class Center:
         readings = self.marginal.problem.n_readings
         return float(np.clip(2e-4 * readings / (1 + self.marginal.n_theta + self.nuisances), 3e-3, 0.1))
 
+    @property
+    def curvedness(self) -> Floats:
+        """By parameter: the change in the log of its value's slope over one standard deviation."""
+        reach = np.outer([-1, 1], np.sqrt(self.joint.covariance[0].diagonal()))
+        below, above = np.log(self.marginal.problem.theta.values_and_slopes(self.point.theta + reach)[1])
+        return np.abs(above - below) / 2
+
     def starts(self, outer: Floats) -> Point:
         """Paths moved to first order with the parameters."""
         owners = np.zeros(len(outer), np.intp)
@@ -170,11 +178,32 @@ def _is_volume_still(center: Center, count: int) -> bool:
     return bool(is_sharp and center.nuisances < _SLIGHT_FORCING and problem.n_readings > _MANY_READINGS)
 
 
-def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
-    """The slope and curvature of minus the log density along the axes, by central differences."""
+def _with_excerpt(center: Center, axes: Floats, free: Ints) -> tuple[Floats, Floats] | None:
+    """The slope on the whole record, and the curvature on an excerpt, if that is as near to a Gaussian."""
+    problem, k = center.marginal.problem, center.marginal.n_theta
+    if center.nuisances < LEAST_FREEDOM or (short := excerpt(problem, center.point)) is None:
+        return None
+    part = Marginal(short[0], center.marginal.levels).center(center.outer, short[1], 0.01 * center.tolerance)
+    is_strong = part.nuisances > LEAST_FREEDOM and (part.freedom[free[k:] - k] > LEAST_FREEDOM / 4).all()
+    if not (is_strong and (part.curvedness < 0.1).all()):
+        return None
+    slope, factor = _by_gauss_newton(center, axes)[0], center.factor
+    for i in range(k):
+        nudged = factor.step(_NUDGE * axes[None, i, :k], offset=0.0).applied(factor.expansion.point)
+        slope[i] -= (linearized(problem, nudged, kept=False).factor.log_volume[0] - factor.log_volume[0]) / _NUDGE
+    return slope, _derivatives(part, free)[2]
+
+
+def _derivatives(center: Center, free: Ints) -> tuple[Floats, Floats, Floats]:
+    """Axes over the free coordinates, and along them the slope and curvature of minus the log density."""
+    axes = _axes(center, free)
+    if _is_volume_still(center, len(axes)):
+        return axes, *_by_gauss_newton(center, axes)
+    return axes, *(_with_excerpt(center, axes, free) or _by_differences(center, axes))
+
+
+def _by_differences(center: Center, axes: Floats) -> tuple[Floats, Floats]:
     k, n, middle = center.marginal.n_theta, len(axes), center.sample
-    if _is_volume_still(center, n):
-        return _by_gauss_newton(center, axes)
     for step in (_STENCIL, _STENCIL / 6, _STENCIL / 36):
         both = center.near(
             center.outer + step * np.vstack([axes, -axes]),
@@ -208,8 +237,8 @@ def _derivatives(center: Center, axes: Floats) -> tuple[Floats, Floats]:
 
 def expansion_at(center: Center, free: Ints) -> tuple[Floats, Floats]:
     """The slope and curvature of minus the log density in the free coordinates, which include every parameter."""
-    axes = _axes(center, free)
-    (slope, curvature), back = _derivatives(center, axes), np.linalg.inv(axes[:, free])
+    axes, slope, curvature = _derivatives(center, free)
+    back = np.linalg.inv(axes[:, free])
     return back @ slope, back @ curvature @ back.T
 
 
@@ -240,8 +269,7 @@ def climb(center: Center, free: Ints) -> Mode:
     if center.sample.settled.gain[0] > 0.01 * center.tolerance:
         center = center.moved(center.outer, 0.01 * center.tolerance)
     for _ in range(_MAX_ROUNDS):
-        axes = _axes(center, free)
-        slope, curvature = _derivatives(center, axes)
+        axes, slope, curvature = _derivatives(center, free)
         values, vectors = np.linalg.eigh(curvature)
         whitener = (vectors / np.sqrt(np.maximum(np.abs(values), 0.01))) @ vectors.T
         root, direction = axes.T @ whitener, -whitener @ slope

@@ -92,7 +92,9 @@ class Schedule:
 
         moves = np.abs(np.log(wanted / levels))
         matters = moves * np.sqrt(np.maximum(up, down) / self._usual_power) > 0.4
-        matters &= ~(self._is_process & (wanted < levels) & (down < 0.5))  # a scan will place it
+        matters &= ~(
+            (wanted < levels) & (down < 0.5) & (self._is_process | np.isnan(self._stated))
+        )  # a scan will place it
         matters &= ~self._is_lifted | (np.abs(up - down) > 2)  # it is only a stage on the way
         self.is_pressed = bool((pressed & ~idle).any())
         self.is_finished = not (self.is_pressed or matters.any() or ((moves > 1e-9) & (levels < self._stated)).any())

@@ -14,7 +14,7 @@ from ..progress import Report, silent
 from ..randomness import even_normals
 from ..records.experiments import Experiment
 from ..workers import spread_out, worker_count
-from .balance import Candidate, balance_on_fair_mesh, tightened
+from .balance import Candidate, after_pilot, balance_on_fair_mesh, tightened
 from .newton import JointStep, linearized
 from .problem import Point, Problem
 from .refinement import is_affordable
@@ -106,7 +106,7 @@ def _descents(
     starts: Iterator[tuple[Problem, Point]], found: list[Candidate], survey: Survey, report: Report
 ) -> Iterator[tuple[Problem, Candidate | str]]:
     """Where each start leads, or why nowhere. Workers run ahead, on the guess that more starts will be wanted."""
-    wave = list(islice(starts, 1))
+    wave = [after_pilot(*start, survey, report) for start in islice(starts, 1)]
     while wave:
         dispensable = any(other.converged for other in found)
         descend = partial(_descended, survey, report if len(wave) == 1 else silent, dispensable)

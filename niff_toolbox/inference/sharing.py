@@ -14,7 +14,9 @@ from .problem import Point, Problem
 
 
 def _settled(tolerance: float, pulls: bool, share: tuple[Problem, Point]) -> Settled:
-    return settle(*share, tolerance, pulls=pulls)[0]
+    settled, factor = settle(*share, tolerance, pulls=pulls)
+    factor.release()
+    return settled
 
 
 def settle_in_shares(problem: Problem, point: Point, tolerance: float, pulls: bool) -> Settled:

@@ -23,6 +23,8 @@ class Transport:
     def __init__(self, laplace: Laplace, starts: bool, bends: Sequence[Bend] = ()) -> None:
         self.bends = bends
         self.laplace, self.marginal = laplace, laplace.center.marginal
+        # Over many degrees of freedom, a step gains very nearly what it promises.
+        self.tolerance = float(np.clip(1e-4 * laplace.center.nuisances, 0.01, 0.4))
         self.n_outer = len(laplace.center.outer)
         self.size = self.n_outer + starts * laplace.center.point.local.size
         if starts:
@@ -37,7 +39,7 @@ class Transport:
         outer, log_slope = laplace.weak_levels(normals)
         offsets = normals[:, len(laplace.profiles) : self.n_outer] @ laplace.mode.root.T
         factor, theta, owners = center.factor, offsets[:, :k], np.zeros(len(normals), np.intp)
-        if laplace.profiles:
+        if laplace.is_swayed:
             (factor, shift, stretch), owners = laplace.conditioned(outer), np.arange(len(normals))
             theta, log_slope = (
                 shift + np.einsum("bij,bj->bi", stretch, theta),
@@ -53,7 +55,7 @@ class Transport:
         start = factor.step(theta, owners, noise).applied(factor.expansion.point[owners])
         for bend in self.bends:
             bend.apply(start)
-        sample = self.marginal.sample(np.hstack([start.theta, (outer + offsets)[:, k:]]), start)
+        sample = self.marginal.sample(np.hstack([start.theta, (outer + offsets)[:, k:]]), start, self.tolerance)
         heights = sample.log_density + log_slope + laplace.mode.log_root
         return sample, np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
 

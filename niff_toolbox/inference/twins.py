@@ -11,6 +11,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from ..arrays import Bools, Floats, slices
+from .excerpts import excerpt
 from .factor import Factor
 from .newton import JointStep, Merit, backtrack, linearized
 from .problem import Point, Problem
@@ -109,8 +110,10 @@ def _survivors(here: JointStep, points: Point, held: Bools) -> Iterator[tuple[fl
         ]
 
 
-def twins(problem: Problem, point: Point) -> list[Point]:
+def twins(problem: Problem, point: Point, hopeless: float = _HOPELESS) -> list[Point]:
     """Points from which a descent may reach a different mode of like height, the best first."""
+    if (short := excerpt(problem, point)) is not None and not twins(*short, _HOPELESS / 2):
+        return []  # a symmetry of the whole would hold in its parts
     affordable = int(_BUDGET / (3 * problem.cost))
     if not affordable:
         return []
@@ -120,4 +123,4 @@ def twins(problem: Problem, point: Point) -> list[Point]:
     for part in slices(len(moves), problem.batch_size):
         points, held = zip(*moves[part])
         found += _survivors(here, Point.join(points), np.array(held))
-    return [twin for _, twin in sorted(found, key=lambda pair: pair[0])]
+    return [twin for excess, twin in sorted(found, key=lambda pair: pair[0]) if excess < hopeless]

@@ -87,8 +87,8 @@ class System:
         known = self.model.known if parameters is None else parameters
         return switch_times(self.dynamics.program, known, first, last)
 
-    def after(self, past: Past) -> System:
-        """The system of a stream's window, where the past takes the place of the initial state."""
+    def with_free_starts(self, past: Past | None = None) -> System:
+        """The system for rows from the middle of a record, where ``initial`` says nothing and a ``past`` may."""
         other, model = copy.copy(self), copy.copy(self.model)
         model.initial, model.start = [None] * len(model.states), None
         other.model, other.past, other.free, other._initial = model, past, np.arange(len(model.states)), None

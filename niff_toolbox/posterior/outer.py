@@ -41,7 +41,7 @@ class LaplacePosterior(PathMixture):
     @classmethod
     def of(cls, laplace: Laplace, rng: np.random.Generator) -> LaplacePosterior:
         marginal, profiles, outer = laplace.center.marginal, laplace.profiles, laplace.center.outer[None]
-        if profiles:
+        if laplace.is_swayed:
             drawn = laplace.weak_levels(even_normals(256, len(profiles), rng))[0]
             count = int(np.clip(0.5 / marginal.problem.cost, 3, _MOST_ANCHORS))
             outer = drawn[_representatives(_effects(profiles, drawn), count)]

@@ -12,6 +12,7 @@ from ..model.declaration import Declaration
 from .signals import Signals
 from .tables import Table
 
+INPUT_MEMORY = 64  # rows on either side that can shape an input
 _SAME_INPUT = 1e-6  # of the input's size: survives a trip through float32 or a text file
 
 
@@ -114,6 +115,17 @@ class Experiment:
     def end(self) -> float:
         """The last reading's time. Whatever comes later is a forecast."""
         return float(self.times[-1]) if len(self.times) else 0.0
+
+    def between(self, first: float, last: float) -> Experiment:
+        """The rows after one elapsed time and up to another, with the clock started at the first."""
+        label, before, own = self.timeline.label, self.timeline.start, self.timeline.signals
+        start, kept = before + first, slice(*np.searchsorted(self.times, [first, last], "right"))
+        low, high = np.searchsorted(own.times, [first, last])
+        near = slice(max(low - INPUT_MEMORY, 0), high + INPUT_MEMORY)
+        input_times = before + own.times[near] - start if own.shapes else np.zeros(1)
+        timeline = Timeline(label, start, Signals(own.shapes, input_times, own.values[near].copy(), start))
+        rows = None if self.rows is None else self.rows[kept].copy()
+        return Experiment(timeline, before + self.times[kept] - start, self.readings[kept].copy(), rows)
 
 
 def sorted_experiment(timeline: Timeline, table: Table, readings: Floats) -> Experiment:

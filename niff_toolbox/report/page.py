@@ -14,6 +14,7 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -46,9 +47,9 @@ def notebook_view(fit: Any) -> str:
 
 
 def _picture(plot: Callable[..., Any]) -> dict[str, Any]:
-    figure, buffer = Figure(), io.BytesIO()
+    figure, buffer = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
     plot(ax=figure)
-    figure.savefig(buffer, format="png", dpi=_DPI, facecolor="white", metadata={"Software": None})
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig would draw it twice
     width, height = (figure.get_size_inches() * _CSS_DPI).round().astype(int)
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": width, "height": height}
 

@@ -63,7 +63,7 @@ def read_stream(section: Section, system: System, experiments: Sequence[Experime
     n_levels = len(system.model.outputs) + d
     levels = section.array("level_freedom", n_levels), section.array("level_squares", n_levels)
     past = Past(section.array("about", k), *form, *levels, section.array("coupling", k, n_levels), starts)
-    window = read(section.section("window"), system.after(past), experiments[:active])
+    window = read(section.section("window"), system.with_free_starts(past), experiments[:active])
     priors = read_defaults(section, "start_priors", start_entries(system))
     return StreamPosterior(
         system, priors, window, origins, experiments[active:], sorted(places, key=places.__getitem__)

@@ -17,14 +17,12 @@ from ..posterior.blend import Blend
 from ..posterior.mixture import PathMixture
 from ..posterior.outer import WeightedPosterior
 from ..posterior.stream import StreamPosterior
-from ..records.experiments import Experiment, Timeline, new_timeline, sorted_experiment
-from ..records.signals import Signals
+from ..records.experiments import Experiment, new_timeline, sorted_experiment
 from ..records.tables import Table
 from .folding import fold, placeholder_energy, stated_start
 
 KEPT_ROWS, FULL_ROWS = 1000, 2000  # a window with more than the second is cut to the first
 MOST_ROWS = 40_000  # by then it is cut even if the posterior is not yet near a Gaussian
-_INPUT_MEMORY = 64  # rows before the window that still shape an input inside it
 
 
 @dataclass
@@ -74,19 +72,6 @@ def _cuts(experiments: Sequence[Experiment], continuing: Mapping[Hashable, objec
     return dict(sorted(cuts.items()))
 
 
-def _after(experiment: Experiment, cut: float) -> Experiment:
-    """What is left beyond a cut, with its clock started there."""
-    timeline, own = experiment.timeline, experiment.timeline.signals
-    start, later = timeline.start + cut, experiment.times > cut
-    recent = slice(max(int(np.searchsorted(own.times, cut)) - _INPUT_MEMORY, 0), None)
-    input_times = timeline.start + own.times[recent] - start if own.shapes else np.zeros(1)
-    timeline = Timeline(timeline.label, start, Signals(own.shapes, input_times, own.values[recent].copy(), start))
-    times = experiment.timeline.start + experiment.times[later] - start
-    return Experiment(
-        timeline, times, experiment.readings[later], None if experiment.rows is None else experiment.rows[later]
-    )
-
-
 def _lengthened(old: Experiment, table: Table, readings: Floats, first_row: int) -> Experiment:
     old.timeline.require_later(table, old.end)
     new = sorted_experiment(old.timeline.continued(table), table, readings)
@@ -105,7 +90,7 @@ def next_window(earlier: Posterior, table: Table, readings: Floats, first_row: i
     if cuts := _cuts(held, table.rows) if is_due else {}:
         past, origins = fold(problem, levels, point, cuts, origins)
         for e, cut in cuts.items():
-            held[e] = _after(held[e], cut)
+            held[e] = held[e].between(cut, np.inf)
             if held[e].timeline.label not in table.rows:
                 resting[held[e].timeline.label] = held[e]
     active = {own.timeline.label: own for own in held if own.timeline.label not in resting}
@@ -121,6 +106,6 @@ def next_window(earlier: Posterior, table: Table, readings: Floats, first_row: i
             for label, own in active.items()
             if label not in origins
         }
-        system = system.after(replace(past, starts={**past.starts, **stated}))
+        system = system.with_free_starts(replace(past, starts={**past.starts, **stated}))
     labels = list(dict.fromkeys([*earlier.labels, *table.rows]))
     return Window(system, list(active.values()), earlier, origins, list(resting.values()), labels, bool(cuts))
