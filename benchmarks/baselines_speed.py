@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 from duffing_record import MODEL, NOISE, TRUTH, readings, true_states
-from speed import timed, ukf
+from peers import filterpy_ukf
 from threadpoolctl import threadpool_limits
 
 from baselines import EKFEstimator, ParticleFilterEstimator, UKFEstimator
@@ -23,10 +23,16 @@ def ours(method, model, **settings):
     return run
 
 
+def timed(method, t, y):
+    began = time.perf_counter()
+    estimate = method(t, y)
+    return time.perf_counter() - began, np.abs(estimate - list(TRUTH.values())).max()
+
+
 def beside_filterpy():
     t, states = true_states()
     methods = {
-        "filterpy UKF, one forward pass": ukf,
+        "filterpy UKF, one forward pass": lambda t, y: filterpy_ukf(t)(y),
         "UKFEstimator, process noise learned": ours(UKFEstimator, GIVEN),
         "EKFEstimator, process noise learned": ours(EKFEstimator, GIVEN),
         "UKFEstimator, process_noise=0, one pass": ours(UKFEstimator, GIVEN.replace(process_noise=0), max_passes=1),

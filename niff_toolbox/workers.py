@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 
 _JOBS = ContextVar("jobs", default=1)  # a worker starts from the default, so work is never spread twice
 _SPARES = ContextVar[list[Floats] | None]("spares", default=None)
+_SHORT = 2e-3
 _LARGE = 1e7  # bytes
 
 
@@ -87,8 +88,12 @@ def reused(shape: tuple[int, ...]) -> Floats:
     return np.empty(shape)
 
 
-def worker_count() -> int:
-    return _JOBS.get()
+def worker_count(cost: float = math.inf) -> int:
+    """For work whose steps cost this many seconds. On short ones, threads only fight over the interpreter."""
+    is_short = (
+        _JOBS.get() > 1 and cost < _SHORT and joblib.parallel.get_active_backend(prefer="threads")[0].uses_threads
+    )
+    return 1 if is_short else _JOBS.get()
 
 
 def _work(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -96,9 +101,11 @@ def _work(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Res
         return [function(item) for item in items]
 
 
-def spread_out(function: Callable[[Item], Result], items: Sequence[Item], prefer: str = "threads") -> Iterable[Result]:
+def spread_out(
+    function: Callable[[Item], Result], items: Sequence[Item], cost: float = math.inf, prefer: str = "threads"
+) -> Iterable[Result]:
     """As ``map``. The kernels release the interpreter, so threads serve unless the user has chosen a back end."""
-    jobs = min(worker_count(), len(items))
+    jobs = min(worker_count(cost), len(items))
     if jobs <= 1:
         return map(function, items)
     bounds = np.linspace(0, len(items), jobs + 1).astype(int)

@@ -44,7 +44,8 @@ def client():
         yield client
 
 
-def test_threads_change_nothing(shares):
+def test_threads_change_nothing(shares, monkeypatch):
+    monkeypatch.setattr("niff_toolbox.workers._SHORT", 0)
     for fit in (few_rows, many_runs):
         pd.testing.assert_frame_equal(fit(n_jobs=2), fit(), check_exact=True)
 

@@ -16,11 +16,11 @@ from scipy import linalg, special
 from ..arrays import Floats, slices
 from ..progress import Report
 from ..randomness import even_levels
-from ..workers import spread_out
 from .bends import find_bends
 from .laplace import Laplace
 from .marginal import Marginal, Sample
 from .problem import COSTLY
+from .sharing import over_batches
 from .transport import Transport, starts_need_sampling
 
 GOOD_SPREAD = 0.25  # of the weights about their mean of 1. No mean is off by more standard deviations.
@@ -120,7 +120,7 @@ class _Sampler:
         self.transport, self.rng, self.report = transport, rng, report
         self.cost = _STEPS_A_DRAW * transport.marginal.problem.cost
         self.affordable = int(min(budget / self.cost, _MOST_DRAWS))
-        self.wanted = float(np.clip(0.15 / self.cost, 300, 1500))  # effective draws
+        self.wanted = float(np.clip(0.08 / self.cost, 300, 1000))  # effective draws
         self.samples, self._proposals = list[Sample](), list[tuple[int, _Proposal]]()
         self.points = np.empty((0, transport.size))
         self.log_weights = self._targets = self._proposed = np.empty(0)
@@ -128,7 +128,7 @@ class _Sampler:
     def extend(self, proposal: _Proposal, count: int) -> None:
         fresh, problem = proposal.draw(count, self.rng), self.transport.marginal.problem
         batches = [fresh[part] for part in slices(count, problem.batch_size)]
-        for sample, heights in (map if problem.shares else spread_out)(self.transport, batches):
+        for sample, heights in over_batches(problem, self.transport, batches):
             self.samples.append(sample)
             self._targets = np.concatenate([self._targets, heights])
             self.report("checking the posterior", 0.6 + 0.4 * len(self._targets) / max(self.affordable, count))

@@ -8,13 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..arrays import Batch, Floats, Ints, slices
-from ..workers import spread_out
 from .excerpts import LEAST_FREEDOM, excerpt
 from .factor import Factor
 from .levels import Levels, with_levels
 from .newton import JointStep, Settled, linearized, settle
 from .problem import COSTLY, Point, Problem
-from .sharing import settle_in_shares
+from .sharing import over_batches, settle_in_shares
 
 _SETTLED = 1e-2  # what a further step on the path may still promise
 _STENCIL, _NUDGE = 0.3, 0.01  # standard deviations
@@ -131,7 +130,7 @@ class Center:
         problem = self.marginal.problem
         batches = [outer[part] for part in slices(len(outer), problem.batch_size)]
         solve = partial(self._near, tolerance, slopes, paths)
-        return Sample.join(list((map if problem.shares else spread_out)(solve, batches)))
+        return Sample.join(list(over_batches(problem, solve, batches)))
 
     def _near(self, tolerance: float, slopes: bool, paths: bool, outer: Floats) -> Sample:
         sample = self.marginal.sample(outer, self.starts(outer), tolerance, slopes)

@@ -17,7 +17,7 @@ from .refinement import halving
 from .survey import Survey
 
 _BUDGET = 0.3  # for one sweep, in the seconds of Problem.cost
-_LEAST_VALUES, _MOST_VALUES = 24, 400
+_LEAST_VALUES, _FIRST_VALUES, _MOST_VALUES = 24, 80, 400
 _MOST_LEADS = 3
 _HOPELESS = 3.0  # log evidence below that of the mode in hand
 _FINE_PIECES = 150
@@ -35,6 +35,12 @@ def _heights(problem: Problem, base: Point, i: int, values: Floats) -> Floats:
     return np.where(np.isfinite(heights), heights, -np.inf)
 
 
+def _is_smooth(heights: Floats) -> bool:
+    """Narrow basins, too narrow for these values, would show as ripples."""
+    rises = np.diff(heights[np.isfinite(heights)]) > 0
+    return bool(len(rises) > _LEAST_VALUES and (rises[1:] != rises[:-1]).sum() <= 3)
+
+
 def _sweep(problem: Problem, point: Point, theta: Floats) -> list[tuple[float, Problem, Point]]:
     """The peaks away from the point, and what each promises over it. Unswept parameters are at ``theta``."""
     count = int(min(_BUDGET / (len(theta) * problem.cost), _MOST_VALUES))
@@ -44,7 +50,12 @@ def _sweep(problem: Problem, point: Point, theta: Floats) -> list[tuple[float, P
     even, peaks = np.linspace(-1, 1, count), []
     for i, prior in enumerate(problem.theta.priors):
         values = prior.coordinate(prior.quantile(special.ndtr(2 * even**3 + even)))
-        gains = _heights(problem, base, i, values) - here.log_evidence[0]
+        gains = _heights(problem, base, i, values[:: -(-count // _FIRST_VALUES)])
+        if count > _FIRST_VALUES and not _is_smooth(gains):
+            gains = _heights(problem, base, i, values)
+        else:
+            values = values[:: -(-count // _FIRST_VALUES)]
+        gains -= here.log_evidence[0]
         padded = np.r_[-np.inf, gains, -np.inf]
         reach = 2 * np.sqrt(here.covariance[0, i, i]) + 2 * np.gradient(values)
         is_elsewhere = (np.abs(values - point.theta[0, i]) > reach) | (gains > _HOPELESS)

@@ -113,7 +113,7 @@ def _descents(
         for start, outcome in zip(wave, spread_out(descend, wave)):
             is_stale = dispensable != any(other.converged for other in found)
             yield start[0], _descended(survey, report, True, start) if is_stale else outcome
-        wave = list(islice(starts, worker_count()))
+        wave = list(islice(starts, worker_count(wave[0][0].cost)))
 
 
 def search(

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ..arrays import Floats
 from ..paths.piecewise import DEGREE
-from ..workers import spread_out
+from ..workers import Result, spread_out
 from .newton import Settled, settle
 from .problem import Point, Problem
+
+
+def over_batches(problem: Problem, function: Callable[[Floats], Result], batches: list[Floats]) -> Iterable[Result]:
+    """Batches go to the workers, unless each one's experiments will."""
+    return map(function, batches) if problem.shares else spread_out(function, batches, problem.cost)
 
 
 def _settled(tolerance: float, pulls: bool, share: tuple[Problem, Point]) -> Settled:

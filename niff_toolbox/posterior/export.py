@@ -14,7 +14,7 @@ from ..arrays import Floats
 from ..model.names import initial_name, noise_name, process_noise_name
 from ..model.values import element_names
 from ..progress import Report
-from ..records.experiments import Experiment
+from ..records.experiments import fitted_rows
 from ..records.tables import Table
 from .base import Draws, Posterior
 from .prediction import predictions
@@ -22,20 +22,6 @@ from .prediction import predictions
 _SAMPLE_DIMS = ("chain", "draw")
 _INDEPENDENT_DRAWS = 1000
 _MOST_CELLS = 250_000_000  # 2 GB in each group
-
-
-def fitted_rows(experiments: Sequence[Experiment]) -> tuple[Table, Floats]:
-    """The rows that hold a reading, by experiment and then by time, and their readings."""
-    contexts, readings, rows, count = [], [], {}, 0
-    for experiment in experiments:
-        read = ~np.isnan(experiment.readings).all(1)
-        if read.any():
-            contexts.append(experiment.timeline.context(experiment.times[read]))
-            readings.append(experiment.readings[read])
-            rows[experiment.timeline.label] = count + np.arange(read.sum())
-            count += read.sum()
-    context = np.vstack(contexts)
-    return Table(context[:, 0].copy(), context[:, 1:], rows, {}), np.vstack(readings)
 
 
 def _free(name: str, taken: Collection[Hashable]) -> str:

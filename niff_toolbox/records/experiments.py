@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -139,3 +139,17 @@ def sorted_experiment(timeline: Timeline, table: Table, readings: Floats) -> Exp
 
 def split_experiments(model: Declaration, table: Table, readings: Floats) -> list[Experiment]:
     return [sorted_experiment(new_timeline(model, table, label), table, readings) for label in table.rows]
+
+
+def fitted_rows(experiments: Sequence[Experiment]) -> tuple[Table, Floats]:
+    """The rows that hold a reading, by experiment and then by time, and their readings."""
+    contexts, readings, rows, count = [], [], {}, 0
+    for experiment in experiments:
+        read = ~np.isnan(experiment.readings).all(1)
+        if read.any():
+            contexts.append(experiment.timeline.context(experiment.times[read]))
+            readings.append(experiment.readings[read])
+            rows[experiment.timeline.label] = count + np.arange(read.sum())
+            count += read.sum()
+    context = np.vstack(contexts)
+    return Table(context[:, 0].copy(), context[:, 1:], rows, {}), np.vstack(readings)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from ..arrays import Floats
-from ..posterior.export import fitted_rows
+from ..records.experiments import fitted_rows
 from .canvas import ACCENT, FAINT, INK, MAIN, Canvas, chosen, columns_for, draw_dots, literal, spread_over
 from .model_error import inexact_states
 from .runs import Run, frame, lightened, model_of, named_runs, runs_of, selection
