@@ -38,6 +38,7 @@ nav:
       - files.md
       - command_line.md
       - saving.md
+      - scale.md
   - Methods:
       - method.md
       - paper.md
