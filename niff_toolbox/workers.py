@@ -90,10 +90,10 @@ def reused(shape: tuple[int, ...]) -> Floats:
 
 def worker_count(cost: float = math.inf) -> int:
     """For work whose steps cost this many seconds. On short ones, threads only fight over the interpreter."""
-    is_short = (
-        _JOBS.get() > 1 and cost < _SHORT and joblib.parallel.get_active_backend(prefer="threads")[0].uses_threads
-    )
-    return 1 if is_short else _JOBS.get()
+    if (jobs := _JOBS.get()) == 1 or cost >= _SHORT:
+        return jobs
+    backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+    return 1 if getattr(backend, "uses_threads", False) else jobs
 
 
 def _work(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
