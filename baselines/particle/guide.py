@@ -13,7 +13,7 @@ from niff_toolbox.randomness import even_levels, even_normals
 from ..setting import matched_gaussian
 from . import swarm
 
-_WIDENING = 4.0  # so a guide holds a sixteenth of what the posterior knows
+WIDENING = 4.0  # so a guide holds a sixteenth of what the posterior knows
 # Factors on the range of a noise level. A pass that began far off takes its own errors for noise, and the
 # next must be free to come well down from there.
 _MARGINS = (0.05, 1.5)
@@ -27,9 +27,9 @@ class Guide:
     whitener: Floats
 
     @classmethod
-    def about(cls, points: Floats, weights: Floats) -> Guide:
+    def about(cls, points: Floats, weights: Floats, widening: float = WIDENING) -> Guide:
         mean, centred = swarm.centre(points, weights)
-        return cls(mean, swarm.whitening(centred, weights)[0] / _WIDENING)
+        return cls(mean, swarm.whitening(centred, weights)[0] / widening)
 
     def energy(self, points: Floats) -> Floats:
         return (((points - self.mean) @ self.whitener) ** 2).sum(1) / 2

@@ -16,14 +16,15 @@ from niff_toolbox.arrays import Floats, slices
 from niff_toolbox.progress import Report
 
 from ..legs import Leg
-from ..setting import Setting
+from ..setting import Setting, is_deterministic
 from . import swarm
 from .backward import backward_paths
-from .guide import Guide, level_draws
+from .guide import WIDENING, Guide, level_draws
 from .liu_west import Cloud, Pass, liu_west
 
 _USUAL_PASSES = 4
 _MOST_PASSES = 7  # while each still halves the disagreement
+_NEAR = 10.0  # standard deviations between two passes, after which the later is within about one of the posterior
 _COMPARED_PATHS = 200
 _AGED = 0.025  # renewals for each particle, by which a mean has drifted about a fifth of a standard deviation
 _PATH_CELLS = 4_000_000
@@ -75,9 +76,20 @@ def _gaps(later: Floats, earlier: Floats) -> Floats:
     return np.abs(later[0] - earlier[0]) / (later[1] + 1e-9 * np.abs(later[0]) + 1e-300)
 
 
+def _widening(setting: Setting, legs: Sequence[Leg], gap: Disagreement) -> float:
+    """Exact equations never forget the bias that their bends give a wide cloud, so a settling guide is tighter.
+
+    The more coordinates a tight guide has, the more particles it costs to undo.
+    """
+    if gap.unknowns > _NEAR or not is_deterministic(setting.system):
+        return WIDENING
+    return float(np.clip(np.sqrt((len(setting.theta) + len(legs) * len(setting.initial)) / 2), 1.7, WIDENING))
+
+
 def _narrowed_pass(
     setting: Setting,
     earlier: Cloud,
+    widening: float,
     legs: Sequence[Leg],
     discount: float,
     kept: int,
@@ -85,8 +97,10 @@ def _narrowed_pass(
     report: Report,
 ) -> Pass:
     k, weights = len(setting.theta), np.exp(earlier.log_weights)
-    guide = Guide.about(earlier.statics[:, :k], weights)
-    guides = {label: Guide.about(setting.free_coordinates(own), weights) for label, own in earlier.starts.items()}
+    guide = Guide.about(earlier.statics[:, :k], weights, widening)
+    guides = {
+        label: Guide.about(setting.free_coordinates(own), weights, widening) for label, own in earlier.starts.items()
+    }
     theta, logs = guide.draws(setting.theta, len(weights), rng)
     levels, level_logs = level_draws(setting.level_priors, earlier.statics[:, k:], weights, rng)
     log_weights, mass = swarm.reweighted(logs, level_logs - np.log(len(weights)))
@@ -120,7 +134,7 @@ def repeated_liu_west(
     while passes < _MOST_PASSES and not gap.is_small:
         cloud, earlier, last_gap = run.cloud, moments, gap
         del run  # its memories are large
-        run = _narrowed_pass(setting, cloud, legs, discount, kept, rng, report)
+        run = _narrowed_pass(setting, cloud, _widening(setting, legs, gap), legs, discount, kept, rng, report)
         passes, moments = passes + 1, _moments(run, legs, rng)
         unknowns, states = map(_gaps, moments, earlier)
         gap = Disagreement(float(unknowns.max()), float(np.sqrt((states**2).mean(0)).max()))
