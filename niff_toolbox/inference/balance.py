@@ -93,6 +93,10 @@ def _balance(
     return found, joint
 
 
+def _has_stated_process(problem: Problem) -> bool:
+    return any(level is not None for level in problem.system.model.process_noise)
+
+
 def balance_on_fair_mesh(
     problem: Problem, point: Point, survey: Survey, report: Report, loose: bool, share: float = 0.25
 ) -> Candidate:
@@ -106,6 +110,8 @@ def balance_on_fair_mesh(
             break  # so the mesh is not the cause
         if loose and found.freedom[n_outputs:].sum() < 10:
             break  # the equations hold already, so the mesh cannot be far wrong
+        if loose and _has_stated_process(problem) and not is_affordable(problem.mesh, problem, survey, share):
+            break  # no finer mesh could follow, and the tight stage makes its own test
         found.error = error = estimate_error(joint)
         joint.factor.release()
         if error.size < survey.fair_mesh_error:
@@ -144,7 +150,7 @@ def after_pilot(problem: Problem, point: Point, survey: Survey, report: Report) 
 def tightened(problem: Problem, point: Point, survey: Survey, report: Report, dispensable: bool = False) -> Candidate:
     """The mode under the model's own process noise. A ``dispensable`` descent is dropped if it goes badly."""
     loose = balance_on_fair_mesh(problem, point, survey, report, loose=True)
-    if all(level is None for level in problem.system.model.process_noise) or (dispensable and not loose.converged):
+    if not _has_stated_process(problem) or (dispensable and not loose.converged):
         return loose
     # A noise level that the loose equations let collapse would hold the path to its readings against the tight ones.
     noise = loose.point.noise
