@@ -11,7 +11,7 @@ from ..inference.importance import FEW_DRAWS
 from ..inference.search import MOST_MODES
 from ..inference.twins import spreads_of, unknowns_of
 from ..model.names import initial_name
-from .findings import Findings
+from .findings import Findings, listed
 
 _WORRYING_MESH_ERROR = 0.5
 _WORRYING_SPREAD = 1.0
@@ -30,7 +30,7 @@ def convergence(result: Result) -> Findings:
         "effective_draws": correction.effective_size if correction else np.nan,
     }
     troubles = dict(trouble for peak in reversed(result.peaks) for trouble in _troubles(peak).items())
-    return Findings(facts, [*map(ConvergenceWarning, troubles.values())]) + _modes(result)
+    return Findings(facts, [*map(ConvergenceWarning, troubles.values())]) + _modes(result) + _gaps(result)
 
 
 def _troubles(peak: Peak) -> dict[str, str]:
@@ -57,6 +57,20 @@ def _troubles(peak: Peak) -> dict[str, str]:
             "narrower priors, or state the noise levels."
         )
     return troubles
+
+
+def _gaps(result: Result) -> Findings:
+    if not result.unsettled:
+        return Findings()
+    timelines = [result.peaks[0].found.problem.experiments[gap.experiment].timeline for gap in result.unsettled]
+    spans = [[own.start + gap.first, own.start + gap.last] for own, gap in zip(timelines, result.unsettled)]
+    places = [f"from {first:.10g} to {last:.10g}{own.where}" for own, (first, last) in zip(timelines, spans)]
+    doubt = ConvergenceWarning(
+        f"There are no readings {listed(places)}, and the path may have gone through more or fewer cycles there than "
+        "the fit shows. Its intervals may be too narrow, above all in that time. Name an experiment column, and give "
+        "each stretch of readings a label of its own."
+    )
+    return Findings({"unsettled_gaps": spans}, [doubt])
 
 
 def _modes(result: Result) -> Findings:

@@ -13,9 +13,10 @@ from ..model.system import System
 from ..progress import Report
 from ..records.experiments import Experiment
 from .balance import Candidate
+from .gaps import Gap, long_gaps
 from .importance import Correction, correct
 from .laplace import Laplace, fit_laplace
-from .search import rival_modes, search
+from .search import across_gaps, rival_modes, search, unsettled_gaps
 from .survey import Survey, survey
 from .tails import error_in_tails
 from .twins import are_distinct, spreads_of, unknowns_of
@@ -48,6 +49,7 @@ class Result:
     peaks: list[Peak]  # the largest first
     starts: int
     survey: Survey
+    unsettled: list[Gap]  # which the path may cross in other ways than those kept
 
     @property
     def log_evidence(self) -> float:
@@ -64,7 +66,9 @@ def infer(
     """With ``check``, other modes are sought and each Laplace fit is tested against the marginal."""
     with np.errstate(all="ignore"):  # trial steps may overflow, and are then refused
         surveyed = survey(system, experiments)
-        best, found = search(system, experiments, surveyed, rng, report)
+        gaps = long_gaps(system, experiments)
+        bridged, is_thorough = across_gaps(system, experiments, surveyed, gaps, rng, report)
+        best, found = search(system, experiments, surveyed, rng, report, bridged)
         peaks: list[Peak] = []
         for mode in rival_modes(found, surveyed, report) if check else [best]:
             peak = Peak(mode, fit_laplace(mode, surveyed, report), None)
@@ -80,7 +84,8 @@ def infer(
             least = max(peak.log_evidence for peak in peaks) - _NO_CONTEST
             peaks = [_corrected(peak, surveyed, rng, report) for peak in peaks if peak.log_evidence > least]
             peaks = _without_overlap(peaks)
-    return Result(peaks, len(found), surveyed)
+        unsettled = unsettled_gaps(gaps, found, [peak.found for peak in peaks]) if is_thorough else gaps
+    return Result(peaks, len(found), surveyed, unsettled)
 
 
 def _corrected(peak: Peak, surveyed: Survey, rng: np.random.Generator, report: Report) -> Peak:

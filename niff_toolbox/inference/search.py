@@ -15,18 +15,22 @@ from ..randomness import even_normals
 from ..records.experiments import Experiment
 from ..workers import spread_out, worker_count
 from .balance import Candidate, after_pilot, balance_on_fair_mesh, tightened
+from .gaps import Gap, bridges, disputed, stretches
 from .newton import JointStep, linearized
 from .problem import Point, Problem
 from .refinement import is_affordable
 from .scan import leads
 from .start import parameter_coordinates, starting_point
 from .survey import Survey
+from .survey import survey as survey_of
 from .twins import are_distinct, twins
 
 _FEW_READINGS = 60
 _MOST_STARTS, _MOST_DRAWS, _MOST_SWEEPS = 16, 128, 4
 _SAME_EVIDENCE = 2.0
 _RIVAL_EVIDENCE = 10.0
+_BRIDGE_BUDGET = 10.0  # in the seconds of Problem.cost
+_NOTICEABLE = 3.0  # log evidence
 MOST_MODES = 8
 
 
@@ -116,11 +120,38 @@ def _descents(
         wave = list(islice(starts, worker_count(wave[0][0].cost)))
 
 
+def across_gaps(
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    gaps: Sequence[Gap],
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[list[Candidate], bool]:
+    """Where the bridges over long gaps lead, and whether all could be tried."""
+    if not gaps:
+        return [], True
+    try:
+        free, parts = system.with_free_starts(), stretches(experiments, gaps)
+        apart = search(free, parts, survey_of(free, parts), rng, report)[0]
+        starts = bridges(system, experiments, survey, gaps, apart, rng)
+    except (FloatingPointError, ValueError):
+        return [], False
+    tried = starts[: max(2, int(_BRIDGE_BUDGET / (50 * starts[0][0].cost)))] if starts else []
+    found = [own for own in spread_out(partial(_descended, survey, silent, False), tried) if not isinstance(own, str)]
+    return found, bool(found) and len(tried) == len(starts)
+
+
 def search(
-    system: System, experiments: Sequence[Experiment], survey: Survey, rng: np.random.Generator, report: Report
+    system: System,
+    experiments: Sequence[Experiment],
+    survey: Survey,
+    rng: np.random.Generator,
+    report: Report,
+    known: Sequence[Candidate] = (),
 ) -> tuple[Candidate, list[Candidate]]:
     """The best mode found, and where every descent ended. After the priors' medians, doubt brings more starts."""
-    found: list[Candidate] = []
+    found = list(known)
     failures, spent = list[str](), 0.0
     for problem, outcome in _descents(_starts(system, experiments, survey, rng, failures), found, survey, report):
         if isinstance(outcome, str):
@@ -134,14 +165,14 @@ def search(
         agreeing = sum(candidate.log_evidence > best.log_evidence - _SAME_EVIDENCE for candidate in found)
         doubt = _doubt(best, survey)
         spent += (150 if found[-1].converged else 600) * found[-1].problem.cost
-        if agreeing >= (1, 3, 6)[doubt] or spent > (0, 0.5, 10)[doubt] or len(found) == _MOST_STARTS:
+        if agreeing >= (1, 3, 6)[doubt] or spent > (0, 0.5, 10)[doubt] or len(found) == len(known) + _MOST_STARTS:
             break
     if not found:
         raise ValueError(
             f"{failures[0]} from each of {len(failures)} starts drawn from the priors. Check the equations, "
             "and keep the priors to values for which they are defined."
         )
-    if doubt:
+    if _doubt(max(found, key=_rank), survey):
         _after_sweeps(found, survey, report)
     found.sort(key=_rank, reverse=True)
     best = found[0]
@@ -170,3 +201,12 @@ def rival_modes(found: list[Candidate], survey: Survey, report: Report) -> list[
             with suppress(FloatingPointError):
                 consider(balance_on_fair_mesh(mode.problem, twin, survey, report, loose=False))
     return modes
+
+
+def unsettled_gaps(gaps: Sequence[Gap], found: list[Candidate], modes: list[Candidate]) -> list[Gap]:
+    """The gaps that a good candidate crosses as none of the modes does. The posterior then lacks that way."""
+    unsettled, least = set[Gap](), max(mode.log_evidence for mode in modes) - _NOTICEABLE
+    for candidate in found if gaps else ():
+        if candidate.converged and candidate.log_evidence > least:
+            unsettled |= min((set(disputed(gaps, mode, candidate)) for mode in modes), key=len)
+    return [gap for gap in gaps if gap in unsettled]

@@ -47,7 +47,9 @@ def spreads_of(joint: JointStep) -> Floats:
 
 def are_distinct(one: JointStep, other: JointStep) -> bool:
     gaps = np.subtract(*(unknowns_of(j.factor.problem, j.factor.expansion.point)[0] for j in (one, other)))
-    return bool((np.abs(gaps) > _DISTINCT * np.minimum(spreads_of(one), spreads_of(other))).any())
+    (narrow, wide), k = np.sort([spreads_of(one), spreads_of(other)], 0), len(one.factor.problem.theta)
+    wide[:k] = 0.0  # a start, unlike a parameter, is as sharp as the noise level that its fit happens to stand on
+    return bool((np.abs(gaps) > np.maximum(_DISTINCT * narrow, 0.5 * _DISTINCT * wide)).any())
 
 
 def _changes(values: Floats) -> Iterator[dict[int, float]]:

@@ -116,10 +116,11 @@ class Experiment:
         """The last reading's time. Whatever comes later is a forecast."""
         return float(self.times[-1]) if len(self.times) else 0.0
 
-    def between(self, first: float, last: float) -> Experiment:
-        """The rows after one elapsed time and up to another, with the clock started at the first."""
+    def between(self, first: float, last: float, closed: bool = False) -> Experiment:
+        """The rows after one elapsed time (or from it, if ``closed``) up to another, with the clock started there."""
         label, before, own = self.timeline.label, self.timeline.start, self.timeline.signals
-        start, kept = before + first, slice(*np.searchsorted(self.times, [first, last], "right"))
+        start = before + first
+        kept = slice(*np.searchsorted(self.times, [np.nextafter(first, -np.inf) if closed else first, last], "right"))
         low, high = np.searchsorted(own.times, [first, last])
         near = slice(max(low - INPUT_MEMORY, 0), high + INPUT_MEMORY)
         input_times = before + own.times[near] - start if own.shapes else np.zeros(1)

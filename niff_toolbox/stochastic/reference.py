@@ -16,10 +16,11 @@ from ..field.curvature import Assembly
 from ..field.energy import Energy
 from ..field.points import Batch
 from ..field.unknowns import Unknowns
+from ..inference.gaps import long_gaps
 from ..inference.laplace import fit_laplace
 from ..inference.levels import Levels, rescaled
 from ..inference.newton import JointStep, linearized
-from ..inference.search import search
+from ..inference.search import across_gaps, search
 from ..inference.survey import survey
 from ..model.priors import Prior
 from ..model.system import System
@@ -52,7 +53,8 @@ class Reference:
         is_long = sum(experiment.readings.size for experiment in experiments) > _LONG_RECORD
         if is_long and not fine:
             self.survey = replace(self.survey, fair_mesh_error=30.0)  # far less than any basis will leave
-        self.found = found = search(system, experiments, self.survey, rng, report)[0]
+        bridged = across_gaps(system, experiments, self.survey, long_gaps(system, experiments), rng, report)[0]
+        self.found = found = search(system, experiments, self.survey, rng, report, bridged)[0]
         problem, point = rescaled(found.problem, found.point)
         levels = Levels(problem, self.survey, point, found.freedom)
         if fine or (not is_long and problem.cost * (len(problem.theta) + len(levels.learned)) < 0.05):
