@@ -295,3 +295,13 @@ def test_the_measured_pendulum_has_its_published_constants(data_folder):
     path = data_folder / "pendulum_single/data.csv"
     found = means(niff("fit", "m.toml", path, "--where", "segment=0", "--rows", "::20"))
     assert found["a"] == pytest.approx(64.22, rel=0.01) and found["b"] == pytest.approx(0.0672, rel=0.2)
+
+
+@pytest.mark.parametrize("command", [("fit",), ("compare", "--method", "niff")])
+def test_a_warning_names_the_rows_of_the_file(command):
+    table = decay(rows=90)
+    table.loc[[40, 60], "y"] += 0.5
+    table.to_csv("a.csv", index=False)
+    assert "data rows 41 and 61 of a.csv" in " ".join(
+        niff(*command, "m.toml", "a.csv", "--rows", "10::2").stderr.split()
+    )

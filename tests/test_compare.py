@@ -111,3 +111,10 @@ def test_the_example_prints_a_table_and_saves_its_picture(tmp_path, monkeypatch,
     printed = capsys.readouterr().out
     assert "test_rmse" in printed and "NaN" not in printed
     assert (tmp_path / "compare_lynx_hare.png").stat().st_size > 5000
+
+
+def test_the_forecast_density_holds_under_a_sensor_far_sharper_than_the_forecast():
+    walk, later = LEVEL.replace(noise=1e-6, process_noise=1), np.arange(3.0, 13)
+    y = 1 + np.cumsum(np.random.default_rng(0).normal(size=10))
+    found = compare({"NIFF": NIFFEstimator(walk, random_state=0)}, T, Y, test=(later, y))["test_log_density"]
+    assert found.item() == pytest.approx(stats.norm(1, np.sqrt(later - 2)).logpdf(y).mean(), abs=0.08)

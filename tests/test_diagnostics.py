@@ -118,3 +118,25 @@ def test_a_dead_sensor_does_not_overrule_a_live_one():
 def test_readings_without_noise_give_the_truth():
     fit = NIFFEstimator(DECAY, random_state=0).fit(T, 5 * np.exp(-0.7 * T))
     assert fit.parameters_["k"] == pytest.approx(0.7, abs=1e-5)
+
+
+def test_a_code_for_missing_readings_is_named_however_common():
+    y = decay()
+    y[::4] = -999
+    assert "exactly -999 in 20 rows" in fit_noting(DECAY, T, y, inference="laplace")[1][ModelMismatchWarning]
+
+
+def test_an_angle_in_degrees_is_doubted():
+    model, t = Model({"q": "w"}, {"y": "q"}, {"w": "normal(0, 1)"}, noise={"y": {"family": "angle"}}), np.arange(200)
+    y = np.degrees(readings(model, t, {"w": 0.3, "q(0)": 0, "noise(y)": 0.2}))
+    assert (
+        "in radians" in fit_noting(model.replace(process_noise=0), t, y, inference="laplace")[1][ModelMismatchWarning]
+    )
+
+
+def test_a_parameter_that_changes_midway_is_blamed_on_time():
+    priors, t = dict.fromkeys("ck", "lognormal(0, 1)"), np.arange(8000) / 20
+    model = Model({"x": "v", "v": "sin(t) + sin(2.2*t) - c*v - k*x"}, {"y": "x"}, priors)
+    cracked = model.replace(dynamics={"x": "v", "v": "sin(t) + sin(2.2*t) - c*v - k*x*where(t > 250, 1.2, 1)"})
+    y = readings(cracked, t, {"c": 0.3, "k": 2, "x(0)": 1, "v(0)": 0, "noise(y)": 0.1})
+    assert fit_noting(model, t, y, inference="laplace")[0].diagnostics_["patterned_equations"] == {"v": "t"}

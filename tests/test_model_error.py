@@ -22,7 +22,7 @@ def record():
 def test_a_missing_cubic_term_shows_in_its_equation(record):
     t, states, y = record
     fit, noted = fit_noting(LINEAR, t, y)
-    assert "equation for 'x2' (it follows 'x1')" in noted[ModelMismatchWarning]
+    assert "equation for 'x2' (the correction varies with 'x1')" in noted[ModelMismatchWarning]
     table = fit.summary()
     assert table.loc["process_noise(x2)", "q05"] > 5 * table.loc["process_noise(x1)", "q95"]
 

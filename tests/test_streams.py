@@ -6,7 +6,7 @@ import pytest
 from duffing_record import MODEL, TRUTH, readings, true_states
 from scipy import stats
 
-from niff_toolbox import Model, NIFFEstimator, load
+from niff_toolbox import Model, ModelMismatchWarning, NIFFEstimator, load
 
 SPRING = Model(
     {"x": "v", "v": "u - c*v - k*x"},
@@ -112,3 +112,31 @@ def test_rows_stay_while_the_posterior_has_two_modes(short_window, monkeypatch):
     monkeypatch.setattr("niff_toolbox.streaming.window.MOST_ROWS", 100)
     with pytest.warns(UserWarning, match="window is full"):
         fit.partial_fit(t[120:], y[120:])
+
+
+def test_a_warning_lasts_as_long_as_its_rows_weigh_on_the_result(short_window):
+    model, t = Model({"x": "b"}, {"y": "x"}, {"b": "normal(0, 2)"}, process_noise=0), np.arange(120.0)
+    y = t + np.random.default_rng(0).normal(size=120) + 30 * (t == 5)
+    with pytest.warns(ModelMismatchWarning):
+        fit = streamed(model, t, y, 4)
+    assert fit.diagnostics_["window_rows"] == 50 and "wild readings in row 5 " in fit.diagnostics_["warnings"][0]
+
+
+def test_a_window_that_says_nothing_of_the_process_noise_keeps_the_earlier_bound(short_window, tmp_path):
+    model = Model({"x": "-k*x"}, {"y": "x"}, {"k": 0.2}, positive=["x"], noise={"y": {"family": "poisson"}})
+    t = np.arange(300) / 2
+    y = model.simulate(t, {"x(0)": 500}, noise=True, random_state=0)
+    streamed(model, t[:270], y[:270], 9).save(tmp_path / "fit.niff")
+    stream, batch = load(tmp_path / "fit.niff").partial_fit(t[270:], y[270:]), NIFFEstimator(model, random_state=0)
+    ours, whole = (fit.summary().loc["process_noise(x)", "q95"] for fit in (stream, batch.fit(t, y)))
+    assert whole / 3 < ours < 3 * whole and stream.predict(t[-1:]) < 1e-8
+
+
+def test_a_late_run_may_start_far_above_the_earlier_ones(short_window):
+    model = Model({"x": "-k*x"}, {"y": "x"}, {"k": "lognormal(0, 1)"}, experiment="run", process_noise=0)
+    X = pd.DataFrame({"t": np.tile(np.arange(30) / 10, 4), "run": np.repeat(list("abcd"), 30)})
+    y = model.simulate(X, {"k": 0.7, "noise(y)": 0.05, "x(0)": 1, "x(0)[d]": 3000}, noise=True, random_state=0)
+    stream, batch = streamed(model, X, y, 4), NIFFEstimator(model, random_state=0).fit(X, y)
+    assert_alike(stream, batch, ["k", "x(0)[d]"], 0.5, 0.15)
+    # The batch fit gives the three early starts a prior 3000 times as wide.
+    assert stream.log_evidence_ - batch.log_evidence_ == pytest.approx(3 * np.log(3000), abs=3)

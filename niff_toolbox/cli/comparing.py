@@ -66,7 +66,8 @@ def _scores(record: Record, methods: Sequence[str], holdout: float, seed: int) -
         estimator = make_estimator(name, record.model, seed)
         say(f"Fitting with {name} ({i} of {len(methods)}).")
         rows.append(compare({name: estimator}, record.X[~is_held], record.y[~is_held], test=test))
-    return pd.concat(rows)
+    table, fitted = pd.concat(rows), Record(record.model, record.table[~is_held])
+    return table.assign(warnings=table["warnings"].map(fitted.in_file_rows, na_action="ignore"))
 
 
 def _show(table: pd.DataFrame) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -48,8 +49,11 @@ def fit_record(record: Record, method: str, seed: int) -> Any:
     estimator = make_estimator(method, record.model, seed)
     say(f"Fitting with {method}.")
     began = time.perf_counter()
-    with record.rows_named():
+    with record.rows_named(), warnings.catch_warnings(record=True) as caught:
         estimator.fit(record.X, record.y)
+    for own in caught:
+        warnings.warn(record.in_file_rows(str(own.message)), own.category, stacklevel=1)
+    estimator.diagnostics_["warnings"] = [*map(record.in_file_rows, estimator.diagnostics_["warnings"])]
     evidence = "" if math.isnan(estimator.log_evidence_) else f" The log evidence is {estimator.log_evidence_:.1f}."
     say(f"Fitted in {time.perf_counter() - began:.1f} s.{evidence}")
     summary = estimator.summary()

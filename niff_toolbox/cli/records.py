@@ -20,6 +20,8 @@ from .arguments import ReaderArguments, Selection
 from .clocks import Clock, counted
 from .sources import FILE_COLUMN, Source, read_source
 
+_ROW_NUMBER = r"\b\d+\b(?! more)"
+
 
 @dataclass
 class Record:
@@ -48,6 +50,18 @@ class Record:
 
     def count_times(self, selection: Selection, origins: Mapping[str, str]) -> None:
         self.table[self.model.time], self.clock = counted(self.times, self.runs, selection, origins)
+
+    def in_file_rows(self, warning: str) -> str:
+        """A warning's rows, which count those that the estimator was given, as rows of the files."""
+
+        def places(match: re.Match[str]) -> str:
+            rows = [self.table.index[int(number)] for number in re.findall(_ROW_NUMBER, match[2])]
+            files = {file for file, _ in rows}
+            names = (f"{row + 1}" if len(files) == 1 else f"{row + 1} of {file}" for file, row in rows)
+            listed = re.sub(_ROW_NUMBER, lambda _: next(names), match[2])
+            return f"data {match[1]}{listed}" + (f" of {files.pop()}" if len(files) == 1 else "")
+
+        return re.sub(r"(rows? )((?:\d+|, | and | more|from | to )+) \(counted from 0\)", places, warning)
 
     @contextmanager
     def rows_named(self) -> Iterator[None]:

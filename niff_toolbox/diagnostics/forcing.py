@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ _STRAIN = 10.0  # log evidence
 _OCCAM = 3.0  # what it costs the log evidence to learn one more level under its wide prior
 _LEAST_FREEDOM = 4.0
 _FALSE_ALARM = 1e-4
+_DRIFT_DISCOUNT = 0.8  # a missing term in a state that grows or dies away looks much like a drift
 _LEAST_BLOCKS = 24
 _SMOOTH = 4.5  # standard errors of a correlation
 
@@ -53,7 +55,16 @@ def _shapes(values: Floats, roots: Floats) -> Floats:
     """Orthonormal columns for smooth functions of a variable, a step at zero among them."""
     spread = values.std() or 1.0
     scaled = ((values - values.mean()) / spread).clip(-3, 3)
-    columns = roots[:, None] * np.column_stack([np.vander(scaled, 4), np.tanh(10 * values / spread)])
+    return _orthonormal(roots[:, None] * np.column_stack([np.vander(scaled, 4), np.tanh(10 * values / spread)]))
+
+
+def _drifts(values: Floats, times: Floats, roots: Floats) -> Floats:
+    """Orthonormal columns for a coefficient of a variable that changes with time."""
+    scaled, clock = ((own - own.mean()) / (own.std() or 1.0) for own in (values, times))
+    return _orthonormal((roots * scaled.clip(-3, 3))[:, None] * np.vander(clock.clip(-3, 3), 4))
+
+
+def _orthonormal(columns: Floats) -> Floats:
     squares, axes = np.linalg.eigh(columns.T @ columns)
     kept = squares > 1e-9 * squares[-1]
     return columns @ (axes[:, kept] / np.sqrt(squares[kept]))
@@ -83,12 +94,15 @@ def patterned_forcing(joint: JointStep, draws: Point, forcing: Floats) -> Findin
     kicks = (np.sqrt(GAUSS_WEIGHTS) @ forcing[..., tested].reshape(len(forcing), -1, DEGREE, len(tested)))[:, slots]
     roots, context = np.sqrt(problem.mesh.widths[slots]), problem.gauss_context[slots * DEGREE]
     names = [*model.states, model.time, *model.inputs]
+    names += [model.time] * len(model.states)
     squares, counts = np.zeros((len(names), len(tested))), np.zeros((len(names), 1))
     for path, own in zip(draws.path, kicks):
-        for i, values in enumerate(np.hstack([path[slots * DEGREE - 1], context]).T):
-            shapes = _shapes(values, roots) if np.isfinite(values).all() else roots[:, None] * 0
+        states = np.nan_to_num(path[slots * DEGREE - 1], posinf=0, neginf=0)
+        plain = (_shapes(values, roots) for values in np.hstack([states, context]).T)
+        for i, shapes in enumerate(chain(plain, (_drifts(values, context[:, 0], roots) for values in states.T))):
             squares[i] += ((shapes.T @ own) ** 2).sum(0) / len(kicks)
             counts[i] = shapes.shape[1]
+    squares[-len(model.states) :] *= _DRIFT_DISCOUNT
     follows = (special.chdtrc(counts, squares) < _FALSE_ALARM / squares.size).any(0)
     is_smooth = np.max([np.zeros(len(tested)), *_smoothness(kicks, roots)], 0) > _SMOOTH
     found = {
@@ -97,10 +111,12 @@ def patterned_forcing(joint: JointStep, draws: Point, forcing: Floats) -> Findin
         if follows[j] or is_smooth[j]
     }
     places = [
-        f"{name!r} ({f'it follows {cause!r}' if cause else 'it is smooth in time'})" for name, cause in found.items()
+        f"{name!r} ({f'the correction varies with {cause!r}' if cause else 'the correction is smooth in time'})"
+        for name, cause in found.items()
     ]
     doubt = ModelMismatchWarning(
-        f"The equation for {listed(places)} needs a correction that is not random, so a term is missing or wrong, "
-        "and parameters may be biased. Plot predict_model_error against the states to see its shape."
+        f"A correction that is not random is needed in the equation{'s' * (len(found) > 1)} for {listed(places)}. "
+        "So a term is missing or wrong, and parameters may be biased. See its shape with predict_model_error, or "
+        "under Model error in the report."
     )
     return Findings({"patterned_equations": found}, [doubt] if found else [])

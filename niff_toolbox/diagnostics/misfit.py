@@ -13,7 +13,7 @@ from ..inference.newton import JointStep, linearized
 from .findings import Findings
 from .forcing import patterned_forcing, strained_equations
 from .inputs import coarse_inputs
-from .residuals import correlated_residuals, large_residuals, wild_readings
+from .residuals import aimless_angles, correlated_residuals, large_residuals, missing_codes, wild_readings
 
 _DRAWS = 3
 
@@ -27,7 +27,7 @@ def misfit(found: Candidate, rng: np.random.Generator, joint: JointStep | None =
         theta = rng.standard_normal((len(owners), len(problem.theta))) @ joint.root[0].T
         steps = joint.factor.step(theta, owners, rng.standard_normal((len(owners), point.path.size)))
         draws = steps.applied(point[owners])
-        findings = wild_readings(joint)
+        findings = missing_codes(found) + wild_readings(joint) + aimless_angles(found)
         if not findings.doubts:  # they would mask or mimic the rest
             findings += correlated_residuals(joint, draws) + large_residuals(found)
         # White residuals that are too large blame the stated noise, for which process noise would merely stand in.

@@ -14,6 +14,7 @@ from .findings import Findings, listed
 
 _WRONG_NOISE = 2.0
 _LEAST_CORRELATION = 0.2  # less widens an interval by under a quarter
+_APART = 3.0  # times the range of the other readings
 _MOST_LAGS = 12
 _FALSE_ALARM = 2e-4
 _TRIMMED, _TRIMMED_RMS = 0.8, 0.6616  # the smallest 80 % of standard normals have this root mean square
@@ -61,6 +62,40 @@ def large_residuals(found: Candidate) -> Findings:
         for name, size in zip(found.problem.system.model.outputs, found.sizes)
         if size > _WRONG_NOISE
     ]
+    return Findings({}, doubts)
+
+
+def aimless_angles(found: Candidate) -> Findings:
+    model = found.problem.system.model
+    doubts: list[Warning] = [
+        ModelMismatchWarning(
+            f"The fit explains next to nothing of the angle {name!r}: its readings fall all round the circle. "
+            "Check that they are in radians, and that the rows are close enough to count the turns."
+        )
+        for name, family, level in zip(model.outputs, model.families, found.point.noise[0])
+        if family.period and level > family.period / 4
+    ]
+    return Findings({}, doubts)
+
+
+def missing_codes(found: Candidate) -> Findings:
+    """A code such as -999 in many rows inflates the noise level so far that none of them looks wild."""
+    problem, doubts = found.problem, list[Warning]()
+    for name, family, column, rows in zip(
+        problem.system.model.outputs, problem.families, problem.readings.T, problem.channels
+    ):
+        values = column[rows]
+        for code in {values.min(), values.max()} if len(values) and not (family.is_count or family.is_robust) else ():
+            if (count := np.count_nonzero(values == code)) < max(3, 0.02 * len(values)):
+                continue
+            others = np.unique(values[values != code])
+            if len(others) >= 8 and np.abs(others - code).min() > _APART * np.ptp(others):
+                doubts.append(
+                    ModelMismatchWarning(
+                        f"{name!r} is exactly {code:g} in {count} rows, far from all its other readings. If that "
+                        "stands for a missing reading, set those rows to NaN."
+                    )
+                )
     return Findings({}, doubts)
 
 

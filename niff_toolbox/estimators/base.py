@@ -356,7 +356,11 @@ class StateEstimator(Display, TransformerMixin, RegressorMixin, BaseEstimator, A
             for block in predictions(posterior, table, draws, rng, False, report):
                 outputs = self._outputs(table, draws, block)
                 for i, family in enumerate(posterior.system.model.families):
-                    energy = family.expand(readings[:, i], outputs[:, :, i], draws.noise[block.members, i, None])[0]
+                    scale = draws.noise[block.members, i, None]
+                    if not family.is_count:  # under a precise sensor, few draws or none would come near the reading
+                        low, high = np.quantile(family.additive(outputs[:, :, i]), [0.25, 0.75], axis=0)
+                        scale = np.fmax(scale, self.n_draws**-0.2 * (high - low) / 1.5)
+                    energy = family.expand(readings[:, i], outputs[:, :, i], scale)[0]
                     logs = special.logsumexp(np.where(np.isnan(energy), -np.inf, -energy), 0)
                     totals[:, i] = np.logaddexp(totals[:, i], logs)
         return totals - np.log(self.n_draws)

@@ -19,7 +19,7 @@ from ..diagnostics.misfit import misfit
 from ..diagnostics.priors import prior_conflicts
 from ..diagnostics.separability import separability
 from ..diagnostics.stuck import without_stuck_readings
-from ..exceptions import require_choice, require_positive, shorten
+from ..exceptions import ModelMismatchWarning, require_choice, require_positive, shorten
 from ..inference.engine import infer
 from ..model.declaration import Declaration
 from ..model.model import Model
@@ -41,6 +41,8 @@ _FOLDED_TOO_SOON = (
     "The stream's window is full, and its early rows were folded into a Gaussian while the posterior was far from "
     "one, so later results may be wrong. Narrow the priors, or use fit on all the rows."
 )
+_STILL_WEIGHING = "Rows that have left the stream's window still weigh on the result, and they raised this: "
+_MOST_LASTING = 5
 _METHODS = {"nsvi": NSVI, "npsgld": NPSGLD, "nsgld": NSGLD}
 
 
@@ -175,7 +177,8 @@ class NIFFEstimator(StateEstimator):
             posterior, main = posterior_of(result, rng), result.peaks[0]
             evidence = result.log_evidence if system.normalized else math.nan
             findings += convergence(result) + prior_conflicts(main, result.survey)
-            findings += misfit(main.found, rng, main.laplace.center.joint)
+            findings += (misfits := misfit(main.found, rng, main.laplace.center.joint))
+            findings.facts["misfits"] = [str(doubt) for doubt in misfits.doubts]
             information = main.laplace.center.factor.curvature[0]
         else:
             # These load PyTorch, which takes seconds.
@@ -220,8 +223,12 @@ class NIFFEstimator(StateEstimator):
             fitted = self._infer(window.system, window.experiments, rng, report)
             fitted.posterior, fitted.log_evidence = window.posterior(fitted.posterior, fitted.log_evidence)
             total = rows + int((~np.isnan(readings)).any(1).sum())
+            if lasting := facts.get("earlier_warnings", []) + facts.get("misfits", []) * window.has_moved:
+                fitted.doubts.append(ModelMismatchWarning(_STILL_WEIGHING + lasting[0]))
             if window.has_moved and not is_gaussian:
                 fitted.doubts.append(ConvergenceWarning(_FOLDED_TOO_SOON))
+                lasting.append(_FOLDED_TOO_SOON)
+            fitted.diagnostics["earlier_warnings"] = list(dict.fromkeys(lasting))[:_MOST_LASTING]
             fitted.diagnostics |= {"rows": total, "window_rows": fitted.diagnostics["rows"]}
             return replace(fitted, draws=None) if window.system.past else fitted
 

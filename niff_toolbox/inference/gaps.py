@@ -211,12 +211,13 @@ def bridges(
 
 
 def disputed(gaps: Sequence[Gap], one: Candidate, other: Candidate) -> list[Gap]:
-    """The gaps that two modes cross in different ways."""
-    found = []
+    """The gaps that two modes cross in ways that the first one's spread does not cover."""
+    found, factor = [], linearized(one.problem, one.point).factor
     for gap in gaps:
         times = [np.empty(0)] * len(one.problem.experiments)
         times[gap.experiment] = gap.first + (gap.last - gap.first) * _CHECKPOINTS
         mine, theirs = (mode.problem.mesh.locate(times).read(mode.point.path)[0] for mode in (one, other))
-        if (np.abs(mine - theirs).max(0) > 1.5 * np.maximum(mine.std(0), 0.05 * one.problem.scales)).any():
+        spreads = np.sqrt(factor.state_covariances(one.problem.mesh.locate(times))[0].diagonal(0, 1, 2).clip(0))
+        if (np.abs(mine - theirs) > 2 * spreads + np.maximum(mine.std(0), 0.1 * one.problem.scales)).any():
             found.append(gap)
     return found

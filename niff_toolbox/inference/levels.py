@@ -16,7 +16,8 @@ from .start import wide_prior
 from .survey import Survey
 
 _EXACT_FREEDOM = 1e-6  # an exact equation keeps this many degrees of freedom, to stay solvable on chaos
-_INITIAL_WIDTH = 5.0
+INITIAL_WIDTH = 5.0
+_FEW = 4.0  # degrees of freedom
 
 
 def with_levels(point: Point, levels: Floats) -> Point:
@@ -38,7 +39,7 @@ def rescaled(problem: Problem, point: Point) -> tuple[Problem, Point]:
     for position, i in enumerate(system.free):
         if model.initial[i] is None:
             center, spread = (
-                (means[i], max(3.0, 2 * np.ptp(path[:, i]))) if model.positive[i] else (0.0, _INITIAL_WIDTH * sizes[i])
+                (means[i], max(3.0, 2 * np.ptp(path[:, i]))) if model.positive[i] else (0.0, INITIAL_WIDTH * sizes[i])
             )
             priors[position] = wide_prior(model.positive[i], center, spread)
             local[..., position] = priors[position].coordinate(values[..., position])
@@ -73,6 +74,11 @@ class Levels:
             # Readings say nothing of the noise in a state that they do not depend on, so its equation is trusted.
             unseen = np.r_[np.zeros(n_outputs, bool), ~_felt_states(problem, point)]
             upper[unseen] = 10 * lower[unseen]
+        if (past := problem.system.past) is not None and past.ceilings is not None:
+            # A window that calls for process noise overrules the rows before it, as the system may have changed.
+            ceilings = np.r_[np.zeros(n_outputs), past.ceilings]
+            is_capped = (freedom < _FEW) & (ceilings > 0) & (ceilings < upper)
+            upper[is_capped], lower[is_capped] = ceilings[is_capped], np.minimum(lower, 1e-3 * ceilings)[is_capped]
         self.coordinates = Coordinates(
             [level if isinstance(level := stated[i], Prior) else loguniform(lower[i], upper[i]) for i in self.learned]
         )

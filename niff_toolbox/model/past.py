@@ -34,6 +34,7 @@ class Past:
     squares: Floats  # with this sum of squares
     coupling: Floats  # the slope of ``gradient`` in the log of each level
     starts: Mapping[Hashable, Conditional]  # by experiment: its states where the window opens, given the parameters
+    ceilings: Floats | None = None  # by state: the most process noise that the earlier rows allow
 
     def tilt(self, levels: Floats) -> Floats:
         """What the noise levels add to the gradient in the parameters."""

@@ -157,6 +157,8 @@ def facts(fit: Any) -> dict[str, str]:
     if method := fit.diagnostics_.get("posterior") or fit.diagnostics_.get("method"):
         found["Method"] += f" ({method})"
     found["Readings"] = f"{sum(np.count_nonzero(~np.isnan(own.readings)) for own in experiments):,}"
+    if (rows := fit.diagnostics_.get("rows", 0)) > fit.diagnostics_.get("window_rows", rows):
+        found["Readings"] += f" in the window of a stream of {rows:,} rows"
     if len(experiments) > 1:
         found["Experiments"] = f"{len(experiments):,}"
     if math.isfinite(fit.log_evidence_):

@@ -40,6 +40,7 @@ def write_stream(posterior: StreamPosterior, write: Callable[[Posterior], Fields
         "level_freedom": past.freedom,
         "level_squares": past.squares,
         "coupling": past.coupling,
+        "ceilings": past.ceilings,
         "experiments": [
             {
                 "place": places[label],
@@ -62,7 +63,8 @@ def read_stream(section: Section, system: System, experiments: Sequence[Experime
     form = section.number("energy"), section.array("gradient", k), section.array("curvature", k, k)
     n_levels = len(system.model.outputs) + d
     levels = section.array("level_freedom", n_levels), section.array("level_squares", n_levels)
-    past = Past(section.array("about", k), *form, *levels, section.array("coupling", k, n_levels), starts)
+    ceilings = section.array("ceilings", d) if "ceilings" in section else None
+    past = Past(section.array("about", k), *form, *levels, section.array("coupling", k, n_levels), starts, ceilings)
     window = read(section.section("window"), system.with_free_starts(past), experiments[:active])
     priors = read_defaults(section, "start_priors", start_entries(system))
     return StreamPosterior(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..inference.levels import Levels
+from ..inference.levels import INITIAL_WIDTH, Levels
 from ..inference.marginal import Center, Marginal, expansion_at
 from ..inference.problem import Point, Problem, levels_of
 from ..inference.survey import distinct_knots
@@ -28,9 +28,12 @@ _STATED_SPREAD = 1e-5
 
 
 def stated_start(
-    system: System, priors: Sequence[Prior], experiment: Experiment, about: Floats, scales: Floats
+    system: System, priors: Sequence[Prior], experiment: Experiment, about: Floats, scales: Floats, sizes: Floats
 ) -> Conditional:
-    """The model's initial state as a Gaussian. ``priors`` are those of the free states."""
+    """The model's initial state as a Gaussian. ``priors`` are those of the free states.
+
+    One that the model left out was scaled from earlier runs, so it is widened to hold states of these ``sizes``.
+    """
     d, parameters = len(scales), system.all_parameters(about[None])
     jets = system.stated_start(experiment.timeline.context(np.zeros(1)), parameters)[0, 0]
     means, gain, spreads = jets[:, 0], jets[:, 1 + d :], _STATED_SPREAD * scales
@@ -38,6 +41,8 @@ def stated_start(
         values = prior.quantile(special.ndtr(np.array([-1.0, 0.0, 1.0])))
         low, means[i], high = np.log(values) if system.model.positive[i] else values
         gain[i], spreads[i] = 0.0, (high - low) / 2
+        if system.model.initial[i] is None and not system.model.positive[i]:
+            spreads[i] = max(spreads[i], INITIAL_WIDTH * sizes[i])
     return Conditional(means - gain @ about, gain, np.diag(spreads))
 
 

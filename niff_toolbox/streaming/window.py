@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Floats
 from ..inference.levels import Levels
 from ..inference.problem import Point, Problem
-from ..model.past import Conditional
+from ..model.past import Conditional, Past
 from ..model.system import System
 from ..posterior.base import Posterior
 from ..posterior.blend import Blend
@@ -23,6 +23,7 @@ from .folding import fold, placeholder_energy, stated_start
 
 KEPT_ROWS, FULL_ROWS = 1000, 2000  # a window with more than the second is cut to the first
 MOST_ROWS = 40_000  # by then it is cut even if the posterior is not yet near a Gaussian
+_HEADROOM = 3.0
 
 
 @dataclass
@@ -72,6 +73,21 @@ def _cuts(experiments: Sequence[Experiment], continuing: Mapping[Hashable, objec
     return dict(sorted(cuts.items()))
 
 
+def _ceilings(earlier: Posterior, past: Past | None) -> Floats:
+    """A posterior that only repeats the old ceiling must not lower it, or it would sink at every fold."""
+    bounds = np.quantile(earlier.draw(512, np.random.default_rng(0), joint=False).process_noise, 0.95, axis=0)
+    if past is None or past.ceilings is None:
+        return _HEADROOM * bounds
+    is_repeated = (0.1 * past.ceilings < bounds) & (bounds < past.ceilings)
+    return np.where(is_repeated, past.ceilings, _HEADROOM * bounds)
+
+
+def _sizes(problem: Problem, point: Point, experiment: Experiment) -> Floats:
+    """How large each state may be in an experiment: as in the last window, or as much larger as its readings are."""
+    then, now = (np.abs(np.nan_to_num(own.readings)).max(0, initial=0) for own in (problem, experiment))
+    return np.abs(point.path[0]).max(0) * np.max(now[then > 0] / then[then > 0], initial=1.0)
+
+
 def _lengthened(old: Experiment, table: Table, readings: Floats, first_row: int) -> Experiment:
     old.timeline.require_later(table, old.end)
     new = sorted_experiment(old.timeline.continued(table), table, readings)
@@ -89,6 +105,7 @@ def next_window(earlier: Posterior, table: Table, readings: Floats, first_row: i
     is_due = count > (FULL_ROWS if is_gaussian else MOST_ROWS) and not np.isnan(readings).all()
     if cuts := _cuts(held, table.rows) if is_due else {}:
         past, origins = fold(problem, levels, point, cuts, origins)
+        past = replace(past, ceilings=_ceilings(earlier, problem.system.past))
         for e, cut in cuts.items():
             held[e] = held[e].between(cut, np.inf)
             if held[e].timeline.label not in table.rows:
@@ -102,7 +119,7 @@ def next_window(earlier: Posterior, table: Table, readings: Floats, first_row: i
     if past is not None:
         about, priors = problem.theta.values(point.theta)[0], earlier.initial_priors
         stated = {
-            label: stated_start(system, priors, own, about, problem.scales)
+            label: stated_start(system, priors, own, about, problem.scales, _sizes(problem, point, own))
             for label, own in active.items()
             if label not in origins
         }
