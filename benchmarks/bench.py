@@ -146,7 +146,7 @@ def child(arguments, cores, cap, **environment):
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(cores))
     command, settings = (
         [sys.executable, __file__, "--child", str(cores), *arguments],
-        os.environ | threads | environment,
+        os.environ | threads | {"JAX_TRACEBACK_FILTERING": "off"} | environment,  # so that its last line is the error
     )
     try:
         done = subprocess.run(command, env=settings, capture_output=True, timeout=cap)

@@ -51,6 +51,8 @@ def dynamax_smoother(t):
     jax, jnp = _jax()
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
 
+    starts = jnp.array(t - STEP)[:, None]  # a row's input drives the step that leads to it
+
     def advance(z, now):
         middle = z[:2] + STEP / 2 * _duffing_rates(now[0], z[:2], z[2:])
         return z.at[:2].add(STEP * _duffing_rates(now[0] + STEP / 2, middle, z[2:]))
@@ -59,7 +61,7 @@ def dynamax_smoother(t):
     def smooth(y):
         start, spread = jnp.zeros(5).at[0].set(y[0]), jnp.diag(jnp.array([NOISE**2, 1, 1, 1, 1]))
         model = ParamsNLGSSM(start, spread, advance, 1e-10 * jnp.eye(5), lambda z, _: z[:1], NOISE**2 * jnp.eye(1))
-        return extended_kalman_smoother(model, y[:, None], t[:, None]).smoothed_means
+        return extended_kalman_smoother(model, y[:, None], inputs=starts).smoothed_means
 
     return lambda y: np.asarray(smooth(y))[:, 2:].mean(0)
 
