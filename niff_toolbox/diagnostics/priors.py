@@ -7,7 +7,7 @@ from scipy import special
 
 from ..arrays import Floats
 from ..exceptions import ModelMismatchWarning
-from ..inference.balance import Candidate, balance_on_fair_mesh
+from ..inference.balance import balance_on_fair_mesh
 from ..inference.engine import Peak
 from ..inference.survey import Survey
 from ..inference.twins import coordinate_spreads
@@ -51,16 +51,19 @@ def _widened(prior: Prior) -> Prior:
     return Prior(Normal(middle, _WIDENING * (high - low) / 2), prior.logarithmic)
 
 
-def _hidden_conflicts(found: Candidate, survey: Survey) -> dict[str, tuple[float, float]]:
+def _hidden_conflicts(peak: Peak, survey: Survey) -> dict[str, tuple[float, float]]:
     """Learned process noise can make up for a parameter that its prior holds back. So fit again with wider ones.
 
     Gives the distance from its prior and the value of each parameter that then escapes.
     """
+    found, center, levels = peak.found, peak.laplace.center, peak.laplace.center.marginal.levels
     problem, model = found.problem, found.problem.system.model
     priors, values = problem.theta.priors, problem.theta.values(found.point.theta)[0]
     learned = [not isinstance(level, float) for level in model.process_noise]
     if found.freedom[len(model.outputs) :][learned].sum() < 2 or problem.cost > _REFIT_COST:
         return {}
+    if center.freedom[levels.is_process[levels.learned]].sum() < 0.1:
+        return {}  # it only made up for the search's coarse mesh
     if not any(suspects := [abs(_normal(prior, value)) > 0.5 for prior, value in zip(priors, values)]):
         return {}
     wider = Coordinates([_widened(prior) if suspect else prior for prior, suspect in zip(priors, suspects)])
@@ -110,7 +113,7 @@ def prior_conflicts(peak: Peak, survey: Survey) -> Findings:
                         "equations."
                     )
                 )
-        for name, (distance, value) in ({} if found else _hidden_conflicts(peak.found, survey)).items():
+        for name, (distance, value) in ({} if found else _hidden_conflicts(peak, survey)).items():
             found[name] = distance
             doubts.append(
                 ModelMismatchWarning(
