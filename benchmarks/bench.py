@@ -165,8 +165,13 @@ def row(problem, method, cores, cap, label=None, **environment):
 
 
 def start_up():
+    # pip has compiled the other packages to bytecode, so an editable install may keep its own too.
+    settings = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+
     def seconds(*arguments):
-        return timed(lambda _: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), None)[0]
+        return timed(
+            partial(subprocess.run, env=settings, capture_output=True, check=True), [sys.executable, *arguments]
+        )[0]
 
     with tempfile.TemporaryDirectory() as folder:
         commands = ("-m", "niff_toolbox", "demo", "--out", folder), ("-c", "import torch, sklearn, pandas, matplotlib")

@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from niff_toolbox import NPSGLD, NSGLD, NSVI, NIFFEstimator, datasets
+from niff_toolbox import NPSGLD, NSGLD, NSVI, NIFFEstimator, RadialBasis, datasets
 
 NSVI_, NPSGLD_, NESTED = {"inference": "nsvi"}, {"inference": "npsgld"}, {"partition": "nested"}
 RECIPE_STEPS = 600  # enough to time a step
@@ -32,7 +32,15 @@ EXAMPLES = {
             "NPSGLD, nested": (90, NPSGLD_ | NESTED),
         },
     ),
-    "2": (datasets.make_two_masses, {"NSVI": (26, NSVI_), "NPSGLD": (195, NPSGLD_)}),
+    "2": (
+        datasets.make_two_masses,
+        {
+            "NSVI, basis alone": (5, NSVI_ | {"path": RadialBasis(20, 0.05)}),
+            "NPSGLD, basis alone": (25, NPSGLD_ | {"path": RadialBasis(20, 0.05)}),
+            "NSVI": (26, NSVI_),
+            "NPSGLD": (195, NPSGLD_),
+        },
+    ),
     "3": (
         datasets.make_twenty_storeys,
         {"NSVI": (196, NSVI_), "NPSGLD": (325, NPSGLD_), "default engine": (math.nan, {"path": None})},

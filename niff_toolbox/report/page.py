@@ -49,7 +49,8 @@ def notebook_view(fit: Any) -> str:
 def _picture(plot: Callable[..., Any]) -> dict[str, Any]:
     figure, buffer = Figure(dpi=_DPI, facecolor="white"), io.BytesIO()
     plot(ax=figure)
-    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})  # savefig would draw it twice
+    # savefig would draw it twice.
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     width, height = (figure.get_size_inches() * _CSS_DPI).round().astype(int)
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "width": width, "height": height}
 
