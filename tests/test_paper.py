@@ -45,10 +45,16 @@ def test_z_raises_the_damping_by_half_the_duration_times_its_variance():
     assert (with_z["mean"] - without["mean"]) / with_z["sd"] ** 2 == pytest.approx(25, abs=2)
 
 
-def test_two_masses_need_the_network(tmp_path):
-    data = datasets.make_two_masses(random_state=0)
+@pytest.mark.parametrize(("inference", "seed"), [("laplace", 0), ("npsgld", 0), ("npsgld", 2)])
+def test_two_masses_on_the_basis_alone_are_biased_and_say_so(inference, seed):
+    data = datasets.make_two_masses(random_state=seed)
     with pytest.warns(ConvergenceWarning, match="basis is too coarse"):
-        fitted(data, path=data.settings["path"].basis, inference="laplace")
+        fit = fitted(data, path=data.settings["path"].basis, inference=inference)
+    assert 0.15 < errors(fit, data, ["m1", "m2", "k1", "k2"]).max() < 1
+
+
+def test_two_masses_with_the_network(tmp_path):
+    data = datasets.make_two_masses(random_state=0)
     fit = fitted(data, inference="nsvi")
     assert errors(fit, data, ["m1", "m2", "k1", "k2"]).max() < 0.15
     drawn = {kind: getattr(figures, kind)({"NSVI": fit}, data) for kind in ("states", "posteriors", "traces")}

@@ -115,7 +115,8 @@ class WeightPosterior(Posterior):
     def _table(self, trace: Floats, objective: str) -> pd.DataFrame:
         """A trace in the user's units and names, with a row for each step and chain."""
         rows = trace.reshape(-1, trace.shape[2])
-        named = self.named(self._draws(rows[:, 2:], np.zeros((len(rows), 1)), rows[:, 0]))
+        with np.errstate(all="ignore"):  # a chain that ran off may overflow
+            named = self.named(self._draws(rows[:, 2:], np.zeros((len(rows), 1)), rows[:, 0]))
         index = pd.MultiIndex.from_product([trace[:, 0, 0].astype(int), range(trace.shape[1])], names=["step", "chain"])
         columns = {name: values for name, values in named.items() if not name.startswith("process_noise(")}
         return pd.DataFrame(columns | {f"({objective})": rows[:, 1]}, index)

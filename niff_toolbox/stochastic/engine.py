@@ -140,7 +140,10 @@ def infer_on_path(
                 outcome = run_langevin(run, method, make_run)
             elif isinstance(method, NSVI):
                 outcome = run_nsvi(run, method)
-            outcome.troubles += run.strayed(outcome)
+            outcome.troubles += (strayed := run.strayed(outcome))
+            if shortfall and strayed and not run.is_cold:
+                # On such a basis log Z is steep, and its expansion leaves false basins far from the mode.
+                outcome.draws, method = run.laplace, None
             trace = np.array(run.trace.values) if run.trace.values else None
         if plan.path and normalized and not (shortfall or outcome.troubles):
             shortfall = reference.bias(unknowns, mode, outcome.mean)

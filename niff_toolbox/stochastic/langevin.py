@@ -115,7 +115,10 @@ class _Sampler:
         is_cheap = affordable_steps(run.unknowns, run.batches.whole) > 2 * settings.n_chains
         if is_free and can_wait and is_cheap and run.batches.is_whole and self.step_size < _SHORT_STEP:
             self.curvature = self.curvature or [MeanCurvature(run.energy, run.batches.whole, run.mode)]
-            chains.metric, chains.friction = self.curvature[0].including(chains.z), _RESCALED_FRICTION
+            try:
+                chains.metric, chains.friction = self.curvature[0].including(chains.z), _RESCALED_FRICTION
+            except FloatingPointError:
+                return  # the bend of log Z can outweigh that mean, and any other preconditioner is as valid
             self._tune(chains.z, chains.metric)
             self.burn_in, self.kept.values = max(self.burn_in, chains.taken), []
 
