@@ -64,6 +64,8 @@ def _hidden_conflicts(peak: Peak, survey: Survey) -> dict[str, tuple[float, floa
         return {}
     if center.freedom[levels.is_process[levels.learned]].sum() < 0.1:
         return {}  # it only made up for the search's coarse mesh
+    if not peak.converged:
+        return {}  # a refit could beat it under any priors
     if not any(suspects := [abs(_normal(prior, value)) > 0.5 for prior, value in zip(priors, values)]):
         return {}
     wider = Coordinates([_widened(prior) if suspect else prior for prior, suspect in zip(priors, suspects)])
