@@ -46,6 +46,25 @@ def test_each_count_of_cycles_that_fits_gets_its_share():
     np.testing.assert_allclose(facts["mode_shares"], shares, atol=0.03)
 
 
+@pytest.mark.parametrize("kept", [slice(None, 43), slice(37, None)], ids=["after", "before"])
+def test_three_rows_beyond_a_gap_give_each_count_its_share(kept):
+    t, y = (own[kept] for own in bursts(200, 0))
+    with pytest.warns(IdentifiabilityWarning, match="separate modes"):
+        found = NIFFEstimator(SPRING, random_state=0).fit(t, y).summary().loc["k"]
+    k, mass = grid_posterior(t, y)
+    spread = np.sqrt(mass @ (k - mass @ k) ** 2)
+    assert found["mean"] == pytest.approx(mass @ k, abs=0.3 * spread) and found["sd"] == pytest.approx(spread, rel=0.2)
+
+
+@pytest.mark.parametrize("late", [[300], [300, 600], [300, *np.linspace(600, 604, 20)]], ids=len)
+def test_lone_late_rows_of_a_decay_raise_no_doubt(late):
+    priors = dict.fromkeys("ak", "lognormal(0, 1)")
+    model, t = Model({"x": "a - k*x"}, {"y": "x"}, priors, process_noise=0), np.r_[np.linspace(0, 4, 20), late]
+    y = 2 + 8 * np.exp(-0.5 * t) + np.random.default_rng(0).normal(0, 0.1, len(t))
+    found = NIFFEstimator(model, random_state=0).fit(t, y).summary().loc[["a", "k"]]
+    assert (abs(found["mean"] - [1, 0.5]) < 3 * found["sd"]).all()
+
+
 def test_a_wrapped_angle_keeps_turning_through_a_gap():
     priors, noise = {"a": "lognormal(2, 1)", "b": "lognormal(-2, 1)"}, {"y": {"family": "angle"}}
     model, t = Model({"q": "w", "w": "-a*sin(q) - b*w"}, {"y": "q"}, priors, noise=noise), np.arange(400) / 20

@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from ..arrays import Floats
+from ..diagnostics.aliasing import aliasing
 from ..diagnostics.convergence import convergence
 from ..diagnostics.findings import Findings
 from ..diagnostics.misfit import misfit
@@ -177,6 +178,7 @@ class NIFFEstimator(StateEstimator):
             posterior, main = posterior_of(result, rng), result.peaks[0]
             evidence = result.log_evidence if system.normalized else math.nan
             findings += convergence(result) + prior_conflicts(main, result.survey)
+            findings += aliasing(main.laplace.center.marginal.problem, main.laplace.center.point)
             findings += (misfits := misfit(main.found, rng, main.laplace.center.joint))
             findings.facts["misfits"] = [str(doubt) for doubt in misfits.doubts]
             information = main.laplace.center.factor.curvature[0]

@@ -43,11 +43,12 @@ class Gap:
 def _pauses(times: Floats) -> list[tuple[float, float]]:
     steps = np.diff(times)
     starts, steps = times[:-1][steps > 0], steps[steps > 0]
-    if len(steps) <= 2 * _NEIGHBOURS or steps.max() < _LONG * steps.min():
+    if len(steps) <= _NEIGHBOURS or steps.max() < _LONG * steps.min():
         return []
     around = np.median(np.lib.stride_tricks.sliding_window_view(steps, _NEIGHBOURS), axis=1)
-    usual = np.maximum(around[: -_NEIGHBOURS - 1], around[_NEIGHBOURS + 1 :])
-    long = _NEIGHBOURS + np.flatnonzero(steps[_NEIGHBOURS:-_NEIGHBOURS] > _LONG * usual)
+    # Near an end of the record, the side with enough rows speaks for both.
+    around = np.pad(around, _NEIGHBOURS, constant_values=np.nan)
+    long = np.flatnonzero(steps > _LONG * np.fmax(around[: -_NEIGHBOURS - 1], around[_NEIGHBOURS + 1 :]))
     return [(float(starts[i]), float(times[np.searchsorted(times, starts[i], "right")])) for i in long]
 
 
@@ -172,8 +173,8 @@ def _joined_mesh(experiments: Sequence[Experiment], gaps: Sequence[Gap], parts: 
     if sum(gap.last - gap.first for gap in gaps) > 1e7 * longest:
         return None
     knots: list[list[Floats]] = [[] for _ in experiments]
-    for (e, first, _), own in zip(_bounds(experiments, gaps), parts.knots):
-        knots[e].append(first + own)
+    for (e, first, last), own in zip(_bounds(experiments, gaps), parts.knots):
+        knots[e].append(np.minimum(first + own, last))  # a lone row's mesh reaches past it
     for gap in gaps:
         timeline = experiments[gap.experiment].timeline
         joints = timeline.signals.joints()
