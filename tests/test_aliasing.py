@@ -27,15 +27,21 @@ def test_an_alias_that_the_prior_allows_is_named(prior, holes):
     assert any("may be an alias" in text for text in facts["warnings"])
 
 
+@pytest.mark.parametrize(("step", "force"), [(STEP, "0.03*sin(0.5*t)"), (1.7, "0")], ids=["weak force", "slow alias"])
+def test_the_true_period_is_one_of_those_named(step, force):
+    periods = fitted(step * np.arange(60), "lognormal(2, 1)", force).diagnostics_["alias_periods"]
+    assert np.isclose(periods, PERIODS[0], rtol=0.01).any()
+
+
 @pytest.mark.parametrize(
     ("t", "prior", "force"),
     [
         (STEP * np.arange(30), "lognormal(2.2, 0.1)", "0"),
         (np.sort(np.random.default_rng(0).uniform(0, 40, 30)), "lognormal(1.5, 1)", "0"),
         (0.3 * np.arange(60), "lognormal(1.5, 1)", "0"),
-        (STEP * np.arange(30), "lognormal(1.5, 1)", "3*sin(0.5*t)"),
+        (0.3 * np.arange(60), "lognormal(1.5, 1)", "3*sin(0.5*t)"),
     ],
-    ids=["narrow prior", "uneven rows", "close rows", "known force"],
+    ids=["narrow prior", "uneven rows", "close rows", "close rows and a force"],
 )
 def test_what_settles_the_frequency_leaves_no_doubt(t, prior, force):
     fit = fitted(t, prior, force)

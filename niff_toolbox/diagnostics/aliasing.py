@@ -1,7 +1,8 @@
-"""Whether evenly spaced rows leave a free oscillation's frequency in doubt.
+"""Whether evenly spaced rows leave an oscillation's frequency in doubt.
 
 At rows a step apart, the frequencies ``ω`` and ``|ω ± 2πn/step|`` give the same readings. The search keeps those
-that it meets, but a mesh laid for one of them cannot hold the faster ones.
+that it meets, but a mesh laid for one of them cannot hold the faster ones. A force need not tell them apart,
+as it may be weak, or have an unknown gain.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from ..paths.piecewise import DEGREE
 from ..randomness import even_levels
 from .findings import Findings
 
-_FEW_ROWS = 4.0  # a cycle. With more, the nearest alias is over three times as fast.
+_FEW_ROWS, _MANY_ROWS = 4.0, 10.0  # a cycle. Between them, an alias counts only if the priors much prefer it.
 _PLAUSIBLE = 0.03  # of the priors' mass
 _PLACES, _DRAWS = 9, 128
 
@@ -50,18 +51,14 @@ def _frequencies(problem: Problem, context: Floats, states: Floats, values: Floa
 
 def aliasing(problem: Problem, point: Point) -> Findings:
     turning, step = _turning_rate(problem, point), _common_step(problem)
-    if step is None or not len(problem.theta) or turning * step < np.pi / _FEW_ROWS:
+    if step is None or not len(problem.theta) or turning * step < np.pi / _MANY_ROWS:
         return Findings()
     places = (np.arange(1, _PLACES + 1) * 0.618034 % 1 * len(problem.gauss_context)).astype(int)
     context, states = problem.gauss_context[places], problem.gauss.read(point.path)[0, places]
     values, sampling = problem.theta.values(point.theta), 2 * np.pi / step
     with np.errstate(all="ignore"):
-        parameters, rates = problem.system.all_parameters(values), problem.system.dynamics.values
-        now, later = (rates(own, states[None], parameters) for own in (context, np.roll(context, 1, 0)))
-        if not np.array_equal(now, later):
-            return Findings()  # the response to a known force tells the aliases apart
         (found,) = _frequencies(problem, context, states, values)
-        if not sampling / _FEW_ROWS < found < 2 * turning:
+        if not sampling / _MANY_ROWS < found < 2 * turning:
             return Findings()
         levels = even_levels(_DRAWS, len(problem.theta), np.random.default_rng(0))
         draws = np.column_stack([prior.quantile(own) for prior, own in zip(problem.theta.priors, levels.T)])
@@ -71,7 +68,8 @@ def aliasing(problem: Problem, point: Point) -> Findings:
     halves = np.floor(2 * found / sampling)
     slower, faster = halves * sampling - found, (halves + 1) * sampling - found
     shares = np.mean((allowed > 0) & (allowed <= slower)), np.mean(allowed >= faster)
-    if max(shares) < _PLAUSIBLE:
+    is_far = found < sampling / _FEW_ROWS
+    if max(shares) < max(_PLAUSIBLE, is_far * 5 * np.mean(allowed <= found)):
         return Findings()
     period, other = 2 * np.pi / found, 2 * np.pi / (slower if shares[0] > shares[1] else faster)
     doubt = ConvergenceWarning(
