@@ -65,6 +65,21 @@ def test_lone_late_rows_of_a_decay_raise_no_doubt(late):
     assert (abs(found["mean"] - [1, 0.5]) < 3 * found["sd"]).all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_channel_that_cannot_see_the_oscillation_does_not_close_its_gap(seed):
+    model = SPRING.replace(
+        dynamics={"x": "v", "v": "-k*x", "T": "-0.01*T"},
+        outputs={"y": "x", "heat": "T"},
+        initial=dict.fromkeys("xvT", "normal(0, 9)"),
+    )
+    (t, y), between = bursts(100, seed), np.arange(40, 800) / 8
+    times = np.r_[t, between]
+    heat = 5 * np.exp(-0.01 * times) + np.random.default_rng(seed).normal(0, 0.1, len(times))
+    fit = NIFFEstimator(model, random_state=0).fit(times, np.c_[np.r_[y, np.nan * between], heat])
+    found, (k, mass) = fit.summary().loc["k"], grid_posterior(t, y)
+    assert found["q50"] == pytest.approx(k[np.searchsorted(mass.cumsum(), 0.5)], abs=1e-3)
+
+
 def test_a_wrapped_angle_keeps_turning_through_a_gap():
     priors, noise = {"a": "lognormal(2, 1)", "b": "lognormal(-2, 1)"}, {"y": {"family": "angle"}}
     model, t = Model({"q": "w", "w": "-a*sin(q) - b*w"}, {"y": "q"}, priors, noise=noise), np.arange(400) / 20

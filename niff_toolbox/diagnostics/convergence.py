@@ -66,7 +66,7 @@ def _gaps(result: Result) -> Findings:
     spans = [[own.start + gap.first, own.start + gap.last] for own, gap in zip(timelines, result.unsettled)]
     places = [f"from {first:.10g} to {last:.10g}{own.where}" for own, (first, last) in zip(timelines, spans)]
     doubt = ConvergenceWarning(
-        f"There are no readings {listed(places)}, and the path may have gone through more or fewer cycles there than "
+        f"A state has no readings {listed(places)}, and the path may have gone through more or fewer cycles there than "
         "the fit shows. Its intervals may be too narrow, above all in that time. Name an experiment column, and give "
         "each stretch of readings a label of its own."
     )

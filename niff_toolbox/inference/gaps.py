@@ -52,6 +52,26 @@ def _pauses(times: Floats) -> list[tuple[float, float]]:
     return [(float(starts[i]), float(times[np.searchsorted(times, starts[i], "right")])) for i in long]
 
 
+def _witnesses(system: System) -> list[Bools]:
+    """The sets of outputs that tell of one state or another, directly or through the equations."""
+    d = len(system.model.states)
+    tells, drives = system.outputs.pattern[:, :d], system.dynamics.pattern[:, :d]
+    while not np.array_equal(tells, wider := tells | tells @ drives):
+        tells = wider
+    return [np.array(own) for own in sorted(set(map(tuple, tells.T))) if any(own)]
+
+
+def _unseen(experiment: Experiment, witnesses: Sequence[Bools]) -> list[tuple[float, float]]:
+    """The pauses in what is known of any state, joined where they overlap."""
+    is_read, joined = ~np.isnan(experiment.readings), list[tuple[float, float]]()
+    for first, last in sorted({own for seen in witnesses for own in _pauses(experiment.times[is_read @ seen])}):
+        if joined and first < joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], last)
+        else:
+            joined.append((first, last))
+    return joined
+
+
 def _bounds(experiments: Sequence[Experiment], gaps: Sequence[Gap]) -> list[tuple[int, float, float]]:
     """Each stretch's experiment, and the elapsed times at which it opens and ends."""
     bounds = []
@@ -66,7 +86,8 @@ def stretches(experiments: Sequence[Experiment], gaps: Sequence[Gap]) -> list[Ex
 
 
 def long_gaps(system: System, experiments: Sequence[Experiment]) -> list[Gap]:
-    gaps = [Gap(e, *pause) for e, experiment in enumerate(experiments) for pause in _pauses(experiment.times)]
+    witnesses = _witnesses(system)
+    gaps = [Gap(e, *pause) for e, experiment in enumerate(experiments) for pause in _unseen(experiment, witnesses)]
     if not gaps or any(family.period for family in system.model.families):  # an angle's spread holds all its turns
         return gaps
     rate = survey(system, stretches(experiments, gaps)).rate
