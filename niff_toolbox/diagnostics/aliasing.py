@@ -50,8 +50,9 @@ def _frequencies(problem: Problem, context: Floats, states: Floats, values: Floa
 
 
 def aliasing(problem: Problem, point: Point) -> Findings:
-    turning, step = _turning_rate(problem, point), _common_step(problem)
-    if step is None or not len(problem.theta) or turning * step < np.pi / _MANY_ROWS:
+    if not len(problem.theta) or (step := _common_step(problem)) is None:
+        return Findings()
+    if (turning := _turning_rate(problem, point)) * step < np.pi / _MANY_ROWS:
         return Findings()
     places = (np.arange(1, _PLACES + 1) * 0.618034 % 1 * len(problem.gauss_context)).astype(int)
     context, states = problem.gauss_context[places], problem.gauss.read(point.path)[0, places]
