@@ -104,7 +104,7 @@ def test_names_stay_text_and_no_setting_changes():
         figure = Figure()
         getattr(fitted("auto"), f"plot_{plot}")(ax=figure)
         figure.savefig(io.BytesIO(), dpi=30)  # as mathtext, these names would raise
-    assert (dict(mpl.rcParams.items()), plt.get_fignums()) == (before, figures)
+    assert (dict(mpl.rcParams.copy().items()), plt.get_fignums()) == (before, figures)
 
 
 def test_it_draws_on_given_axes_or_else_on_a_pyplot_figure():
