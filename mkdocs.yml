@@ -48,3 +48,4 @@ nav:
       - benchmarks.md
       - limits.md
       - architecture.md
+extra_css: [tables.css]
